@@ -1,0 +1,84 @@
+//! Changes, and the interface through which the control side makes them.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::{
+    ClassStatistics, CounterId, Event, InstanceId, LocalTunnel, NeighborStatus, RemoteTunnel,
+    Routing, Session, SessionId, Slicing, Statistics, Table, TableId, Usage, Volume,
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    /// Creates the session or replaces it.
+    PutSession(SessionId, Session),
+    RemoveSession(SessionId),
+    /// Sends a GTP-U End Marker on a tunnel that the session has left, after its last packet.
+    EndMarker(SessionId, RemoteTunnel),
+    /// Creates the table or replaces it, for everything that uses it.
+    PutTable(TableId, Table),
+    /// Packets that still reach a removed table are dropped.
+    RemoveTable(TableId),
+    SetRouting(Routing),
+    SetSlicing(Slicing),
+}
+
+/// Why a commit changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{tunnel} is in use")]
+    TunnelTaken {
+        session: SessionId,
+        tunnel: LocalTunnel,
+        holder: SessionId,
+    },
+    #[error("the prefix {prefix} is in use")]
+    PrefixTaken {
+        session: SessionId,
+        prefix: IpNet,
+        holder: SessionId,
+    },
+    #[error("{address} is not an address of this node")]
+    NotLocal { session: SessionId, address: IpAddr },
+    #[error("the limit of {limit} {what} is reached")]
+    Full { what: &'static str, limit: usize },
+    /// The change at this position in the commit breaks a rule that these types document.
+    #[error("{cause}")]
+    Invalid { change: usize, cause: String },
+}
+
+/// The data plane, as the control side sees it. One thread drives it.
+pub trait Pipeline: Send {
+    /// Publishes all of the changes or none. They are checked as one, so a session may take what
+    /// another gives up in the same commit. Of two changes to one entity the later counts.
+    fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal>;
+
+    /// Returns once every worker uses all that was committed, and frees what that replaced. Call
+    /// it before an OK reply. One call covers any number of commits.
+    fn settle(&mut self);
+
+    /// The session that receives this TEID or GRE key.
+    fn tunnel_holder(&self, tunnel: &LocalTunnel) -> Option<SessionId>;
+
+    /// The session that has exactly this prefix.
+    fn prefix_holder(&self, instance: InstanceId, prefix: IpNet) -> Option<SessionId>;
+
+    /// A counter that a commit removed stays readable, with its final count after [`settle`],
+    /// until the first commit after that.
+    ///
+    /// [`settle`]: Self::settle
+    fn usage(&self, session: SessionId, counter: CounterId) -> Option<Usage>;
+
+    /// What each rule of a table has matched, by its key.
+    fn table_counts(&self, table: TableId) -> Vec<(u64, Volume)>;
+
+    fn statistics(&self) -> Statistics;
+
+    fn class_statistics(&self) -> Vec<ClassStatistics>;
+
+    fn neighbors(&self) -> Vec<NeighborStatus>;
+
+    /// The oldest event not yet taken. It does not wait.
+    fn next_event(&mut self) -> Option<Event>;
+}
