@@ -49,6 +49,18 @@ pub struct PortStatistics {
     pub up: bool,
     pub received: Volume,
     pub sent: Volume,
+    pub device: DeviceLosses,
+}
+
+/// What a device lost outside the packet path, so in neither `received` nor `drops`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeviceLosses {
+    /// Frames that found the receive ring full.
+    pub missed: u64,
+    /// Times that the driver found the pool empty.
+    pub no_buffer: u64,
+    pub receive_errors: u64,
+    pub transmit_errors: u64,
 }
 
 /// One class of one slice on one port.
