@@ -1,0 +1,119 @@
+//! A cut tree: each node picks a child by some bits of the key, and a leaf lists a few regions.
+
+use super::checks::Checks;
+use super::key::Key;
+use super::{NOTHING, STAGE};
+
+/// The `lane` of a leaf.
+const LEAF: u8 = u8::MAX;
+
+/// A parent holds its children by value, so each level costs one load.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(8))]
+pub struct Node {
+    /// Where its children lie, or a leaf's regions.
+    start: u32,
+    /// The last child's number, which is also the mask for the bits; or a leaf's length.
+    extent: u16,
+    lane: u8,
+    shift: u8,
+}
+
+impl Node {
+    pub const EMPTY: Self = Self::leaf(0, 0);
+
+    pub const fn leaf(start: usize, length: usize) -> Self {
+        Self {
+            start: start as u32,
+            extent: length as u16,
+            lane: LEAF,
+            shift: 0,
+        }
+    }
+
+    pub fn cut(start: usize, lane: usize, shift: u32, bits: u32) -> Self {
+        Self {
+            start: start as u32,
+            extent: ((1u32 << bits) - 1) as u16,
+            lane: lane as u8,
+            shift: shift as u8,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_leaf(self) -> bool {
+        self.lane == LEAF
+    }
+}
+
+pub struct Tree {
+    pub root: Node,
+    pub nodes: Box<[Node]>,
+    /// The leaves' regions, each leaf's in order of position.
+    pub listed: Box<[u32]>,
+}
+
+impl Tree {
+    #[inline(always)]
+    fn child(&self, node: Node, key: &Key) -> Node {
+        let bits = (u32::from(key.0[usize::from(node.lane)]) >> (node.shift & 31)) as u16;
+        self.nodes[node.start as usize + usize::from(bits & node.extent)]
+    }
+
+    #[inline(always)]
+    pub fn first(&self, checks: &Checks, key: &Key, narrow: bool) -> u32 {
+        let mut node = self.root;
+        while !node.is_leaf() {
+            node = self.child(node, key);
+        }
+        self.listed[node.start as usize..][..node.extent.into()]
+            .iter()
+            .map(|&region| checks.position(region, key, narrow))
+            .find(|&position| position != NOTHING)
+            .unwrap_or(NOTHING)
+    }
+
+    /// Lowers each of the first `count` of `best` to what this tree finds for its key.
+    ///
+    /// All keys go down one level at a time, and those that are done leave the list by arithmetic.
+    /// So no branch depends on a key, and the cache misses of one level overlap.
+    #[inline(always)]
+    pub fn lower_each(
+        &self,
+        checks: &Checks,
+        keys: &[Key; STAGE],
+        count: usize,
+        best: &mut [u32; STAGE],
+        narrow: bool,
+    ) {
+        let mut reached = [self.root; STAGE];
+        let mut going: [u8; STAGE] = std::array::from_fn(|at| at as u8);
+        let mut left = if self.root.is_leaf() { 0 } else { count };
+        while left > 0 {
+            for at in 0..std::mem::take(&mut left).min(STAGE) {
+                let packet = usize::from(going[at]) % STAGE;
+                let node = self.child(reached[packet], &keys[packet]);
+                reached[packet] = node;
+                going[left % STAGE] = packet as u8;
+                left += usize::from(!node.is_leaf());
+            }
+        }
+        for (packet, leaf) in reached.iter().enumerate().take(count) {
+            going[left % STAGE] = packet as u8;
+            left += usize::from(leaf.extent != 0);
+        }
+        let mut round = 0;
+        while left > 0 {
+            for at in 0..std::mem::take(&mut left).min(STAGE) {
+                let packet = usize::from(going[at]) % STAGE;
+                let leaf = reached[packet];
+                let region = self.listed[leaf.start as usize + round];
+                let position = checks.position(region, &keys[packet], narrow);
+                best[packet] = best[packet].min(position);
+                going[left % STAGE] = packet as u8;
+                left += usize::from((position == NOTHING) & (round + 1 < leaf.extent.into()));
+            }
+            round += 1;
+        }
+    }
+}
