@@ -5,6 +5,7 @@ pub mod flow;
 mod io;
 pub mod meter;
 pub mod prefix_map;
+pub mod scheduler;
 pub mod selectors;
 pub mod tally;
 

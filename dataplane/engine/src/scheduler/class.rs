@@ -1,0 +1,214 @@
+//! One class: its two queues, and which of their packets leaves next.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_spec::{self as spec, ClassKey, DropProbability, Time};
+
+use super::aqm::{CEILING, Codel, Dice, Verdict};
+use super::counts::{Cause, Counts};
+use super::fifo::{Entry, Fifo, Nodes};
+use super::shaper::Shaper;
+use super::share::Weight;
+use super::{FRAME, Gbr, MILLISECOND, NEVER, Nanos, Outlet, Ticket};
+use crate::meter::Bucket;
+
+/// How long a packet above its GBR may wait for its turn with an assured one behind it.
+const PATIENCE: Nanos = 10 * MILLISECOND;
+
+/// The delay at which a queue without a stated buffer counts as full, for drop probabilities.
+const FULL: Nanos = CEILING * 4 / 5;
+
+/// A class with no PIR, drop probability or GBR traffic touches only its first cache line.
+#[repr(C, align(64))]
+pub struct Class {
+    pub plain: Fifo,
+    pub packets: u32,
+    pub bytes: u32,
+    pub weight: Weight,
+    pub counts: Arc<Counts>,
+    pub codel: Codel,
+    /// In bytes. Zero is active queue management.
+    buffer: u32,
+    /// How many packets in `bearers` are assured.
+    pub assured: u32,
+    pub has_bearers: bool,
+    pub shaped: bool,
+    bearers_turn: bool,
+    drop_probability: Option<DropProbability>,
+
+    /// The packets of GBR bearers, assured or not, so that each bearer's keep their order.
+    pub bearers: Fifo,
+    pub shaper: Shaper,
+    /// The state of `committed`.
+    pub tokens: u64,
+    pub key: ClassKey,
+    committed: Option<Box<Bucket>>,
+}
+
+impl Class {
+    pub fn new(class: &spec::Class, weight: Weight, counts: Arc<Counts>) -> Self {
+        let metered = class.drop_probability.is_some() && class.cir.0 > 0;
+        let depth = Some(Duration::from_nanos(CEILING));
+        Self {
+            plain: Fifo::default(),
+            packets: 0,
+            bytes: 0,
+            weight,
+            counts,
+            codel: Codel::default(),
+            buffer: (class.buffer).map_or(0, |bytes| bytes.clamp(1, u32::MAX.into()) as u32),
+            assured: 0,
+            has_bearers: false,
+            shaped: class.pir.is_some(),
+            bearers_turn: false,
+            drop_probability: class.drop_probability,
+            bearers: Fifo::default(),
+            shaper: Shaper::new(class.pir),
+            tokens: 0,
+            key: class.key,
+            committed: metered.then(|| Box::new(Bucket::new(class.cir, depth))),
+        }
+    }
+
+    #[inline]
+    pub fn set_depth(&mut self, packets: u32, bytes: u32) {
+        (self.packets, self.bytes) = (packets, bytes);
+        self.counts.depth.packets.set(packets.into());
+        self.counts.depth.bytes.set(bytes.into());
+    }
+
+    /// Whether more is queued than a slow link needs to stay busy.
+    #[inline]
+    fn has_backlog(&self) -> bool {
+        (self.bytes > 2 * FRAME) & (self.packets > 1)
+    }
+
+    /// Why the class's own settings refuse a packet that is not assured, if they do.
+    #[inline]
+    pub fn refusal<P>(
+        &mut self,
+        now: Time,
+        ticket: &Ticket,
+        nodes: &Nodes<P>,
+        dice: &mut Dice,
+    ) -> Option<Cause> {
+        let after = u64::from(self.bytes) + u64::from(ticket.length);
+        if self.buffer != 0 && after > self.buffer.into() && self.packets > 0 {
+            return Some(Cause::Full);
+        }
+        let probability = ticket.yellow.or_else(|| {
+            let probability = self.drop_probability?;
+            let within = (self.committed.as_ref()).is_some_and(|bucket| {
+                bucket.admit(&mut self.tokens, now.into(), ticket.length.into())
+            });
+            (!within).then_some(probability)
+        })?;
+        let (level, full) = match nodes.head(&self.plain) {
+            _ if self.buffer != 0 => (self.bytes.into(), self.buffer.into()),
+            Some(head) if self.has_backlog() => (now.0.saturating_sub(head.arrival), FULL),
+            _ => return None,
+        };
+        (dice.drops(probability, level, full)).then_some(Cause::AboveCir)
+    }
+
+    #[inline]
+    pub fn push<P>(&mut self, nodes: &mut Nodes<P>, now: Time, packet: P, ticket: &Ticket) {
+        let entry = Entry {
+            arrival: now.0,
+            length: ticket.length,
+            assured: ticket.gbr == Gbr::Assured,
+            ecn_capable: ticket.ecn_capable,
+        };
+        let fifo = if ticket.gbr == Gbr::No {
+            &mut self.plain
+        } else {
+            self.has_bearers = true;
+            self.assured += u32::from(entry.assured);
+            &mut self.bearers
+        };
+        nodes.push(fifo, packet, entry);
+        let bytes = self.bytes.wrapping_add(ticket.length.into());
+        self.set_depth(self.packets + 1, bytes);
+    }
+
+    #[inline]
+    fn left(&mut self, entry: &Entry) {
+        let bytes = self.bytes.wrapping_sub(entry.length.into());
+        self.set_depth(self.packets - 1, bytes);
+    }
+
+    #[inline]
+    pub fn pop_plain<P>(&mut self, nodes: &mut Nodes<P>) -> Option<(P, Entry)> {
+        let (packet, entry) = nodes.pop(&mut self.plain)?;
+        self.left(&entry);
+        Some((packet, entry))
+    }
+
+    pub fn pop_bearer<P>(&mut self, nodes: &mut Nodes<P>) -> Option<(P, Entry)> {
+        let (packet, entry) = nodes.pop(&mut self.bearers)?;
+        self.has_bearers = !self.bearers.is_empty();
+        self.assured -= u32::from(entry.assured);
+        self.left(&entry);
+        Some((packet, entry))
+    }
+
+    /// Whether an assured packet is next among the bearers'.
+    #[inline]
+    pub fn is_urgent<P>(&self, nodes: &Nodes<P>) -> bool {
+        self.assured > 0 && nodes.head(&self.bearers).is_some_and(|head| head.assured)
+    }
+
+    /// When the first of the bearers' packets must give way to an assured one behind it.
+    #[inline]
+    pub fn patience_ends<P>(&self, nodes: &Nodes<P>) -> Nanos {
+        if self.assured == 0 {
+            return NEVER;
+        }
+        let excess = nodes.head(&self.bearers).filter(|head| !head.assured);
+        excess.map_or(NEVER, |head| head.arrival.saturating_add(PATIENCE))
+    }
+
+    /// Drops what has kept an assured packet waiting for too long.
+    pub fn give_way<P>(&mut self, nodes: &mut Nodes<P>, now: Nanos, out: &mut impl Outlet<P>) {
+        while self.patience_ends(nodes) <= now
+            && let Some((packet, _)) = self.pop_bearer(nodes)
+        {
+            out.discard(packet, self.counts.dropped(Cause::Delay));
+        }
+    }
+
+    /// The packet to send, and whether to mark it. The last packet is never dropped here, so a
+    /// class that holds any gives one.
+    #[inline]
+    pub fn take<P>(
+        &mut self,
+        nodes: &mut Nodes<P>,
+        now: Nanos,
+        out: &mut impl Outlet<P>,
+    ) -> Option<(P, Entry, bool)> {
+        if self.has_bearers {
+            let urgent = self.is_urgent(nodes);
+            self.bearers_turn ^= !urgent;
+            if urgent || self.bearers_turn || self.plain.is_empty() {
+                let (packet, entry) = self.pop_bearer(nodes)?;
+                return Some((packet, entry, false));
+            }
+        }
+        loop {
+            let (packet, entry) = self.pop_plain(nodes)?;
+            if self.buffer != 0 || entry.assured {
+                return Some((packet, entry, false));
+            }
+            let backlog = self.has_backlog() & !self.plain.is_empty();
+            match (self.codel).judge(now, now.saturating_sub(entry.arrival), backlog) {
+                Verdict::Pass => return Some((packet, entry, false)),
+                Verdict::Signal if entry.ecn_capable => {
+                    self.counts.marked.add(1);
+                    return Some((packet, entry, true));
+                }
+                _ => out.discard(packet, self.counts.dropped(Cause::Delay)),
+            }
+        }
+    }
+}
