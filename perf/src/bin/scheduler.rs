@@ -1,0 +1,161 @@
+//! The scheduler alone, beside DPDK's `rte_sched`, in interleaved rounds.
+//!
+//! Bursts of packets go to random classes and come round again once sent. Every slice has a
+//! shaper, but no rate is reached, so this measures the work and not the waiting. It prints JSON,
+//! and fails if a target is missed. Given `SLICES CLASSES BACKLOG`, it runs that case alone, for a
+//! profiler.
+
+use std::num::NonZeroU64;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use kedge_engine::BURST;
+use kedge_engine::scheduler::{Outlet, Planner, Scheduler, Ticket};
+use kedge_perf::{build_peer, median, output};
+use pipeline_spec::{
+    BitRate, Class, ClassKey, ClassMatch, DropReason, PortId, PortSlices, Slice, SliceId, Speed,
+    Stamp, Time,
+};
+use serde_json::json;
+
+/// Slices, and the classes of each. The first and the last are held to [`MOST_GROWTH`].
+const SHAPES: [(u16, u8); 4] = [(2, 8), (2, 1), (64, 4), (1024, 8)];
+const MOST_GROWTH: f64 = 2.0;
+/// Packets that stay queued: an idle port, and a congested one.
+const BACKLOGS: [usize; 2] = [0, 4096];
+const ROUNDS: usize = 5;
+const PACKETS: usize = 1_000_000;
+const CAPACITY: usize = 32_768;
+const RATE: BitRate = BitRate(400_000_000_000);
+const FRAME: u16 = 128;
+
+/// As large as a pointer to a buffer.
+type Packet = NonZeroU64;
+
+struct Idle {
+    packets: Vec<Packet>,
+    dropped: usize,
+}
+
+impl Outlet<Packet> for Idle {
+    fn send(&mut self, packet: Packet, _: bool) {
+        self.packets.push(packet);
+    }
+
+    fn discard(&mut self, packet: Packet, _: DropReason) {
+        self.packets.push(packet);
+        self.dropped += 1;
+    }
+}
+
+fn policy(slices: u16, classes: u8) -> PortSlices {
+    let cir = |id: u16| RATE.0 / 4 / u64::from(slices) * u64::from(1 + id % 4);
+    let class = |cir: u64, dscp: u8| Class {
+        key: ClassKey(u32::from(dscp) + 1),
+        matches: ClassMatch {
+            dscps: (dscp > 0).then_some(dscp).into_iter().collect(),
+            ..ClassMatch::default()
+        },
+        strict_high: dscp == 1,
+        cir: BitRate(cir / 64 * u64::from(dscp + 1)),
+        pir: None,
+        drop_probability: None,
+        buffer: None,
+    };
+    let slice = |id| Slice {
+        id: SliceId(id),
+        cir: BitRate(cir(id)),
+        pir: Some(RATE),
+        classes: (0..classes).map(|dscp| class(cir(id), dscp)).collect(),
+        policers: Vec::new(),
+        stamp: Stamp::default(),
+    };
+    PortSlices {
+        port: PortId(0),
+        slices: (1..=slices).map(slice).collect(),
+    }
+}
+
+/// Nanoseconds per packet.
+fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
+    let speed = Speed {
+        rate: RATE,
+        of_link: false,
+    };
+    let mut planner = Planner::new(PortId(0));
+    let plan = planner.plan(Some(&policy(slices, classes)), speed, CAPACITY);
+    let mut scheduler = Scheduler::new(CAPACITY);
+    scheduler.adopt(Time(0), plan);
+    let mut random = fastrand::Rng::with_seed(1);
+    let targets: Vec<u16> = (0..=u16::MAX)
+        .map(|_| random.u16(1..=slices) << 4 | u16::from(random.u8(..classes)))
+        .collect();
+    let mut idle = Idle {
+        packets: vec![Packet::MIN; backlog + BURST],
+        dropped: 0,
+    };
+
+    let (mut sent, mut next, start) = (0, 0_u16, Instant::now());
+    while sent < PACKETS {
+        let now = Time(start.elapsed().as_nanos() as u64);
+        for _ in 0..idle.packets.len() {
+            let target = targets[usize::from(next)];
+            next = next.wrapping_add(1);
+            let ticket = Ticket {
+                slice: SliceId(target >> 4),
+                dscp: target as u8 & 15,
+                length: FRAME,
+                ..Ticket::default()
+            };
+            if let Some(packet) = idle.packets.pop() {
+                scheduler.enqueue(now, packet, ticket, &mut idle);
+            }
+        }
+        scheduler.dequeue(now, BURST, &mut idle);
+        sent += idle.packets.len();
+    }
+    let elapsed = start.elapsed();
+
+    let counted: u64 = (planner.statistics().iter()).map(|c| c.sent.packets).sum();
+    ensure!(counted as usize + idle.dropped == sent, "a packet was lost");
+    ensure!(idle.dropped < sent / 100, "{} drops", idle.dropped);
+    Ok(elapsed.as_nanos() as f64 / counted as f64)
+}
+
+fn main() -> Result<()> {
+    if let [slices, classes, backlog] = &std::env::args().skip(1).collect::<Vec<_>>()[..] {
+        let time = measure(slices.parse()?, classes.parse()?, backlog.parse()?)?;
+        println!("{time:.1} ns");
+        return Ok(());
+    }
+    let peer = build_peer("rte_sched")?;
+    let (mut rows, mut misses) = (Vec::new(), Vec::new());
+    for backlog in BACKLOGS {
+        let mut rounds = SHAPES.map(|_| (Vec::new(), Vec::new()));
+        for _ in 0..ROUNDS {
+            for ((slices, classes), (ours, theirs)) in SHAPES.into_iter().zip(&mut rounds) {
+                ours.push(measure(slices, classes, backlog)?);
+                let arguments = [slices.into(), classes.into(), backlog, PACKETS];
+                let text = output(Command::new(&peer).args(arguments.map(|n| n.to_string())))?;
+                theirs.push(text.trim().parse()?);
+            }
+        }
+        let medians = rounds.map(|(ours, theirs)| (median(ours), median(theirs)));
+        for ((slices, classes), (ours, theirs)) in SHAPES.into_iter().zip(medians) {
+            let growth = ours / medians[0].0;
+            let case = format!("{slices} x {classes} with {backlog} queued");
+            eprintln!("{case:28} kedge {ours:5.1} ns, rte_sched {theirs:5.1} ns");
+            if ours >= theirs || growth > MOST_GROWTH {
+                misses.push(case);
+            }
+            rows.push(json!({
+                "slices": slices, "classes": classes, "backlog": backlog,
+                "kedge_ns": ours, "rte_sched_ns": theirs, "growth": growth,
+            }));
+        }
+    }
+    println!("{:#}", json!({ "scheduler": rows }));
+    ensure!(misses.is_empty(), "missed: {}", misses.join("; "));
+    Ok(())
+}
