@@ -123,11 +123,11 @@ impl<'a> Grower<'a> {
         let start = self.nodes.len();
         self.nodes.resize(start + width, Node::EMPTY);
         let regions = |child: usize| children[child].iter().map(|member| member.region);
-        for child in 0..width {
+        for (child, members) in children.iter().enumerate() {
             self.nodes[start + child] = if child > 0 && regions(child).eq(regions(child - 1)) {
                 self.nodes[start + child - 1]
             } else {
-                self.node(children[child].clone(), depth + 1)
+                self.node(members.clone(), depth + 1)
             };
         }
         Node::cut(start, cut.lane, cut.shift, cut.bits)
