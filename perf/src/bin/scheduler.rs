@@ -10,6 +10,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use arrayvec::ArrayVec;
 use kedge_engine::BURST;
 use kedge_engine::scheduler::{Outlet, Planner, Scheduler, Ticket};
 use kedge_perf::{build_peer, median, output};
@@ -92,28 +93,38 @@ fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
         .map(|_| random.u16(1..=slices) << 4 | u16::from(random.u8(..classes)))
         .collect();
     let mut idle = Idle {
-        packets: vec![Packet::MIN; backlog + BURST],
+        packets: vec![Packet::MIN; BURST],
         dropped: 0,
     };
 
-    let (mut sent, mut next, start) = (0, 0_u16, Instant::now());
+    let mut next = 0_u16;
+    let mut next_ticket = || {
+        next = next.wrapping_add(1);
+        let target = targets[usize::from(next)];
+        Ticket {
+            slice: SliceId(target >> 4),
+            dscp: target as u8 & 15,
+            length: FRAME,
+            ..Ticket::default()
+        }
+    };
+    for _ in 0..backlog {
+        scheduler.enqueue(Time(0), Packet::MIN, next_ticket(), &mut idle);
+    }
+
+    let (mut sent, start) = (0, Instant::now());
     while sent < PACKETS {
         let now = Time(start.elapsed().as_nanos() as u64);
-        for _ in 0..idle.packets.len() {
-            let target = targets[usize::from(next)];
-            next = next.wrapping_add(1);
-            let ticket = Ticket {
-                slice: SliceId(target >> 4),
-                dscp: target as u8 & 15,
-                length: FRAME,
-                ..Ticket::default()
-            };
-            if let Some(packet) = idle.packets.pop() {
-                scheduler.enqueue(now, packet, ticket, &mut idle);
-            }
+        let mut burst = ArrayVec::new();
+        for packet in idle
+            .packets
+            .drain(idle.packets.len().saturating_sub(BURST)..)
+        {
+            burst.push((packet, next_ticket()));
         }
-        scheduler.dequeue(now, BURST, &mut idle);
-        sent += idle.packets.len();
+        let spare = idle.packets.len();
+        scheduler.submit(now, &mut burst, BURST, &mut idle);
+        sent += idle.packets.len() - spare;
     }
     let elapsed = start.elapsed();
 

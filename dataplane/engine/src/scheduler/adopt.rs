@@ -30,19 +30,21 @@ impl<P> Scheduler<P> {
             slice.tag = (slice.weight).convert(before.weight, before.tag.saturating_sub(old.clock));
             for from in before.classes() {
                 let was = &mut old.classes[from];
-                let Some(to) = slice.classes().find(|&to| new.classes[to].key == was.key) else {
+                let Some(to) = slice
+                    .classes()
+                    .find(|&to| new.classes[to].more.key == was.more.key)
+                else {
                     continue;
                 };
                 let class = &mut new.classes[to];
                 let lead = old.tags[from].saturating_sub(before.clock);
                 new.tags[to] = class.weight.convert(was.weight, lead);
                 inherit(class, was);
-                class.shaper.resume(&was.shaper, clock);
+                class.more.shaper.resume(&was.more.shaper, clock);
             }
         }
         for before in &old.slices {
-            let slice = &new.slices[new.position(before.id)];
-            let rest = slice.first_class as usize + new.maps[usize::from(slice.map)].rest();
+            let rest = new.rest(before.id);
             for was in &mut old.classes[before.classes()] {
                 if was.packets > 0 {
                     absorb(&mut new.classes[rest], was, nodes);
@@ -63,17 +65,18 @@ impl<P> Scheduler<P> {
 
 fn inherit(class: &mut Class, was: &mut Class) {
     class.plain = take(&mut was.plain);
-    class.bearers = take(&mut was.bearers);
+    class.more.bearers = take(&mut was.more.bearers);
     class.has_bearers = was.has_bearers;
     class.assured = was.assured;
     class.codel = was.codel;
-    class.tokens = was.tokens;
+    class.more.tokens = was.more.tokens;
     class.set_depth(take(&mut was.packets), was.bytes);
 }
 
 fn absorb<P>(class: &mut Class, was: &mut Class, nodes: &mut Nodes<P>) {
     nodes.prepend(&mut class.plain, take(&mut was.plain));
-    class.assured += was.assured + nodes.prepend(&mut class.bearers, take(&mut was.bearers));
+    class.assured +=
+        was.assured + nodes.prepend(&mut class.more.bearers, take(&mut was.more.bearers));
     class.has_bearers |= was.has_bearers;
     let (packets, bytes) = (was.packets, was.bytes);
     was.set_depth(0, 0);

@@ -32,6 +32,7 @@ pub enum Verdict {
 
 /// CoDel (RFC 8289) with a ceiling.
 #[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
 pub struct Codel {
     next_signal: Nanos,
     /// Sets the spacing. A backlog that returns soon resumes from it.
@@ -50,6 +51,10 @@ impl Codel {
             self.above = false;
             return Verdict::Pass;
         }
+        self.judge_late(now, delay)
+    }
+
+    fn judge_late(&mut self, now: Nanos, delay: Nanos) -> Verdict {
         if !self.above {
             let recent = now.saturating_sub(self.next_signal) < 16 * INTERVAL;
             *self = Self {

@@ -19,8 +19,8 @@ const PATIENCE: Nanos = 10 * MILLISECOND;
 /// The delay at which a queue without a stated buffer counts as full, for drop probabilities.
 const FULL: Nanos = CEILING * 4 / 5;
 
-/// A class with no PIR, drop probability or GBR traffic touches only its first cache line.
-#[repr(C, align(64))]
+/// One cache line.
+#[repr(align(64))]
 pub struct Class {
     pub plain: Fifo,
     pub packets: u32,
@@ -30,20 +30,26 @@ pub struct Class {
     pub codel: Codel,
     /// In bytes. Zero is active queue management.
     buffer: u32,
-    /// How many packets in `bearers` are assured.
+    /// How many of the bearers' packets are assured.
     pub assured: u32,
     pub has_bearers: bool,
     pub shaped: bool,
     bearers_turn: bool,
     drop_probability: Option<DropProbability>,
+    pub more: Box<More>,
+}
 
+const _: () = assert!(size_of::<Class>() == 64);
+
+/// What a class with no PIR, drop probability or GBR traffic never touches.
+pub struct More {
     /// The packets of GBR bearers, assured or not, so that each bearer's keep their order.
     pub bearers: Fifo,
     pub shaper: Shaper,
     /// The state of `committed`.
     pub tokens: u64,
     pub key: ClassKey,
-    committed: Option<Box<Bucket>>,
+    committed: Option<Bucket>,
 }
 
 impl Class {
@@ -63,11 +69,13 @@ impl Class {
             shaped: class.pir.is_some(),
             bearers_turn: false,
             drop_probability: class.drop_probability,
-            bearers: Fifo::default(),
-            shaper: Shaper::new(class.pir),
-            tokens: 0,
-            key: class.key,
-            committed: metered.then(|| Box::new(Bucket::new(class.cir, depth))),
+            more: Box::new(More {
+                bearers: Fifo::default(),
+                shaper: Shaper::new(class.pir),
+                tokens: 0,
+                key: class.key,
+                committed: metered.then(|| Bucket::new(class.cir, depth)),
+            }),
         }
     }
 
@@ -97,12 +105,25 @@ impl Class {
         if self.buffer != 0 && after > self.buffer.into() && self.packets > 0 {
             return Some(Cause::Full);
         }
+        if ticket.yellow.is_none() & self.drop_probability.is_none() {
+            return None;
+        }
+        self.early_refusal(now, ticket, nodes, dice)
+    }
+
+    #[inline(never)]
+    fn early_refusal<P>(
+        &mut self,
+        now: Time,
+        ticket: &Ticket,
+        nodes: &Nodes<P>,
+        dice: &mut Dice,
+    ) -> Option<Cause> {
         let probability = ticket.yellow.or_else(|| {
-            let probability = self.drop_probability?;
-            let within = (self.committed.as_ref()).is_some_and(|bucket| {
-                bucket.admit(&mut self.tokens, now.into(), ticket.length.into())
+            let within = self.more.committed.is_some_and(|bucket| {
+                bucket.admit(&mut self.more.tokens, now.into(), ticket.length.into())
             });
-            (!within).then_some(probability)
+            self.drop_probability.filter(|_| !within)
         })?;
         let (level, full) = match nodes.head(&self.plain) {
             _ if self.buffer != 0 => (self.bytes.into(), self.buffer.into()),
@@ -125,7 +146,7 @@ impl Class {
         } else {
             self.has_bearers = true;
             self.assured += u32::from(entry.assured);
-            &mut self.bearers
+            &mut self.more.bearers
         };
         nodes.push(fifo, packet, entry);
         let bytes = self.bytes.wrapping_add(ticket.length.into());
@@ -146,8 +167,8 @@ impl Class {
     }
 
     pub fn pop_bearer<P>(&mut self, nodes: &mut Nodes<P>) -> Option<(P, Entry)> {
-        let (packet, entry) = nodes.pop(&mut self.bearers)?;
-        self.has_bearers = !self.bearers.is_empty();
+        let (packet, entry) = nodes.pop(&mut self.more.bearers)?;
+        self.has_bearers = !self.more.bearers.is_empty();
         self.assured -= u32::from(entry.assured);
         self.left(&entry);
         Some((packet, entry))
@@ -156,7 +177,10 @@ impl Class {
     /// Whether an assured packet is next among the bearers'.
     #[inline]
     pub fn is_urgent<P>(&self, nodes: &Nodes<P>) -> bool {
-        self.assured > 0 && nodes.head(&self.bearers).is_some_and(|head| head.assured)
+        self.assured > 0
+            && nodes
+                .head(&self.more.bearers)
+                .is_some_and(|head| head.assured)
     }
 
     /// When the first of the bearers' packets must give way to an assured one behind it.
@@ -165,7 +189,7 @@ impl Class {
         if self.assured == 0 {
             return NEVER;
         }
-        let excess = nodes.head(&self.bearers).filter(|head| !head.assured);
+        let excess = nodes.head(&self.more.bearers).filter(|head| !head.assured);
         excess.map_or(NEVER, |head| head.arrival.saturating_add(PATIENCE))
     }
 
@@ -178,37 +202,78 @@ impl Class {
         }
     }
 
-    /// The packet to send, and whether to mark it. The last packet is never dropped here, so a
-    /// class that holds any gives one.
+    /// Sends packets while `turn` lasts, but at least one, and gives their bytes. The last packet
+    /// is never dropped here, so a class that holds any has one to send.
     #[inline]
-    pub fn take<P>(
+    pub fn send<P>(
         &mut self,
         nodes: &mut Nodes<P>,
-        now: Nanos,
+        turn: &mut Quantum,
         out: &mut impl Outlet<P>,
-    ) -> Option<(P, Entry, bool)> {
+    ) -> u32 {
         if self.has_bearers {
             let urgent = self.is_urgent(nodes);
             self.bearers_turn ^= !urgent;
-            if urgent || self.bearers_turn || self.plain.is_empty() {
-                let (packet, entry) = self.pop_bearer(nodes)?;
-                return Some((packet, entry, false));
+            if (urgent || self.bearers_turn || self.plain.is_empty())
+                && let Some((packet, entry)) = self.pop_bearer(nodes)
+            {
+                out.send(packet, false);
+                return turn.spend(&self.counts, &entry);
             }
         }
-        loop {
-            let (packet, entry) = self.pop_plain(nodes)?;
-            if self.buffer != 0 || entry.assured {
-                return Some((packet, entry, false));
-            }
-            let backlog = self.has_backlog() & !self.plain.is_empty();
-            match (self.codel).judge(now, now.saturating_sub(entry.arrival), backlog) {
-                Verdict::Pass => return Some((packet, entry, false)),
+        let mut sent = 0;
+        while let Some((packet, entry)) = nodes.pop(&mut self.plain) {
+            self.packets -= 1;
+            self.bytes = self.bytes.wrapping_sub(entry.length.into());
+            let managed = (self.buffer == 0) & !entry.assured;
+            let backlog = managed & self.has_backlog() & !self.plain.is_empty();
+            let delay = turn.clock.saturating_sub(entry.arrival);
+            match self.codel.judge(turn.clock, delay, backlog) {
+                Verdict::Pass => out.send(packet, false),
                 Verdict::Signal if entry.ecn_capable => {
                     self.counts.marked.add(1);
-                    return Some((packet, entry, true));
+                    out.send(packet, true);
                 }
-                _ => out.discard(packet, self.counts.dropped(Cause::Delay)),
+                _ => {
+                    out.discard(packet, self.counts.dropped(Cause::Delay));
+                    continue;
+                }
+            }
+            sent += turn.spend(&self.counts, &entry);
+            if turn.is_over() | self.shaped | self.has_bearers {
+                break;
             }
         }
+        self.set_depth(self.packets, self.bytes);
+        sent
+    }
+}
+
+/// What a slice may send in one turn.
+pub struct Quantum {
+    pub now: Nanos,
+    /// The link's.
+    pub clock: Nanos,
+    /// What each frame costs the link beyond its length.
+    pub overhead: u32,
+    /// The turn ends with the frame that reaches this many bytes on the link.
+    pub limit: u32,
+    pub spent: u32,
+    pub room: usize,
+}
+
+impl Quantum {
+    #[inline]
+    fn spend(&mut self, counts: &Counts, entry: &Entry) -> u32 {
+        let bytes = entry.length.into();
+        counts.sent(bytes, self.now.saturating_sub(entry.arrival));
+        self.spent += bytes + self.overhead;
+        self.room -= 1;
+        bytes
+    }
+
+    #[inline]
+    pub fn is_over(&self) -> bool {
+        (self.spent >= self.limit) | (self.room == 0)
     }
 }

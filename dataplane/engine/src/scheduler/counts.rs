@@ -65,8 +65,12 @@ pub struct Counts {
 impl Counts {
     #[inline]
     pub fn sent(&self, bytes: u32, delay: Nanos) {
-        let below = usize::from(BUCKETS[(delay | 1).ilog2() as usize]);
-        self.delays[below + usize::from(delay > BOUNDS[below])].add(1);
+        if delay <= BOUNDS[0] {
+            self.delays[0].add(1);
+        } else {
+            let below = usize::from(BUCKETS[delay.ilog2() as usize]);
+            self.delays[below + usize::from(delay > BOUNDS[below])].add(1);
+        }
         self.sent_bytes.add(bytes.into());
     }
 

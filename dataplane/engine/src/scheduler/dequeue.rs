@@ -2,16 +2,17 @@
 
 use pipeline_spec::Time;
 
+use super::class::Quantum;
 use super::share::TAG_LIMIT;
 use super::slice::members;
-use super::{MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler};
+use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler};
 
 /// How much of a late poll is made up for. A worker that shares its core is preempted for about
 /// this long.
 const CATCH_UP: Nanos = 20 * MILLISECOND;
 
 /// How early a packet may leave, so that a fast link passes a burst in one call.
-const AHEAD: Nanos = 2 * MICROSECOND;
+pub const AHEAD: Nanos = 2 * MICROSECOND;
 
 impl<P> Scheduler<P> {
     /// Sends what is due, up to `room` packets. No room means that the transmit ring is full, and
@@ -28,8 +29,7 @@ impl<P> Scheduler<P> {
             if alarm <= self.plan.link.free_at {
                 self.ring(out);
             } else if let Some(at) = self.plan.contest.winner() {
-                self.serve(at, now, out);
-                room -= 1;
+                room = self.serve(at, now, horizon, room, out);
             } else if alarm <= horizon {
                 self.plan.skip_to(alarm);
             } else {
@@ -39,6 +39,7 @@ impl<P> Scheduler<P> {
     }
 
     /// Reviews the slice whose alarm is due.
+    #[inline(never)]
     fn ring(&mut self, out: &mut impl Outlet<P>) {
         let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
         let Some(at) = plan.alarms.winner() else {
@@ -60,31 +61,55 @@ impl<P> Scheduler<P> {
         plan.review(at);
     }
 
-    /// Sends one packet of the slice at `at`.
+    /// Gives the slice at `at` its turn, and returns the room that is left.
+    ///
+    /// A turn is one packet. Where a full frame could leave at once, it is as many as fill one,
+    /// which costs less and holds up other traffic no more.
     #[inline]
-    fn serve(&mut self, at: usize, now: Time, out: &mut impl Outlet<P>) {
+    fn serve(
+        &mut self,
+        at: usize,
+        now: Time,
+        horizon: Nanos,
+        room: usize,
+        out: &mut impl Outlet<P>,
+    ) -> usize {
         let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
-        let in_turn = plan.contest.least() >= TAG_LIMIT;
         let (slice, clock) = (&mut plan.slices[at], plan.link.free_at);
-        let tags = &mut plan.tags[slice.classes()];
-        let (index, turn) = slice.choose(tags);
-        let class = &mut plan.classes[slice.first_class as usize + index];
-        let before = class.packets;
-        let Some((packet, entry, mark)) = class.take(nodes, clock, out) else {
-            debug_assert!(false, "a ready class holds a packet");
-            return;
+        let in_turn = slice.key >= TAG_LIMIT;
+        let ample = in_turn
+            && slice.packets > 1
+            && plan.link.has_frame_by(horizon)
+            && (!slice.shaped || slice.shaper.has_frame_by(horizon));
+        let mut quantum = Quantum {
+            now: now.0,
+            clock,
+            overhead: plan.overhead,
+            limit: FRAME * u32::from(ample),
+            spent: 0,
+            room,
         };
-        let bytes = entry.length.into();
-        (class.counts).sent(bytes, now.0.saturating_sub(entry.arrival));
-        out.send(packet, mark);
-
-        if class.shaped {
-            class.shaper.charge(clock, bytes);
+        let tags = &mut plan.tags[slice.classes()];
+        let classes = &mut plan.classes[slice.classes()];
+        let mut total = 0;
+        loop {
+            let (index, turn) = slice.choose(tags);
+            let class = &mut classes[index];
+            let before = class.packets;
+            let bytes = class.send(nodes, &mut quantum, out);
+            if class.shaped {
+                class.more.shaper.charge(clock, bytes);
+            }
+            slice.packets -= before - class.packets;
+            slice.review(index, class, nodes, clock);
+            slice.charge(tags, index, class.weight, turn, bytes);
+            total += bytes;
+            if quantum.is_over() | (slice.ready == 0) {
+                break;
+            }
         }
-        slice.packets -= before - class.packets;
-        slice.review(index, class, nodes, clock);
-        slice.charge(tags, index, class.weight, turn, bytes);
-        plan.charge(at, in_turn, bytes);
-        plan.link.charge(clock, bytes + plan.overhead);
+        plan.charge(at, in_turn, total);
+        plan.link.charge(clock, quantum.spent);
+        quantum.room
     }
 }

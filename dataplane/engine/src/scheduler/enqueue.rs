@@ -4,28 +4,71 @@
 //! dynamic thresholds), and a class likewise within its slice. So floods always leave some free,
 //! and a short queue is never refused for a long one's sake.
 
+use arrayvec::ArrayVec;
 use pipeline_spec::Time;
 
 use super::counts::Cause;
-use super::{Gbr, Outlet, Scheduler, Ticket};
+use super::dequeue::AHEAD;
+use super::plan::{Place, Plan};
+use super::{Gbr, Outlet, Scheduler, Ticket, prefetch};
+use crate::BURST;
 
 /// Only assured packets may take the last eighth of the buffers.
 const RESERVE_SHIFT: u32 = 3;
 
 impl<P> Scheduler<P> {
     /// Queues or discards `packet`. It may discard an older one too, but it sends none.
-    #[inline]
     pub fn enqueue(&mut self, now: Time, packet: P, ticket: Ticket, out: &mut impl Outlet<P>) {
-        let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
-        if plan.contest.winner().is_none() {
-            // An idle link earns no credit.
-            plan.skip_to(now.0.min(plan.next_alarm()));
+        self.plan.catch_up(now);
+        self.admit(now, packet, &ticket, self.plan.locate(&ticket), out);
+    }
+
+    /// Takes all of `packets` and then sends what is due, up to `room` packets. It is a faster
+    /// way to [`Self::enqueue`] each and [`Self::dequeue`].
+    pub fn submit(
+        &mut self,
+        now: Time,
+        packets: &mut ArrayVec<(P, Ticket), BURST>,
+        mut room: usize,
+        out: &mut impl Outlet<P>,
+    ) {
+        let plan = &mut *self.plan;
+        let mut places = [Place::default(); BURST];
+        for (place, (_, ticket)) in places.iter_mut().zip(&*packets) {
+            *place = plan.locate(ticket);
+            prefetch(&plan.classes[place.class as usize]);
+            prefetch(&plan.slices[usize::from(place.slice)]);
         }
-        let at = plan.position(ticket.slice);
-        let slice = &mut plan.slices[at];
-        let index = plan.maps[usize::from(slice.map)].find(&ticket);
-        let place = slice.first_class as usize + index;
-        let class = &mut plan.classes[place];
+        for place in &places[..packets.len()] {
+            prefetch(&*plan.classes[place.class as usize].counts);
+        }
+        plan.catch_up(now);
+        let ring_full = room == 0;
+        for ((packet, ticket), &place) in packets.drain(..).zip(&places) {
+            if room > 0 && self.plan.pass(now, place, ticket.length.into()) {
+                out.send(packet, false);
+                room -= 1;
+            } else {
+                self.admit(now, packet, &ticket, place, out);
+            }
+        }
+        if room > 0 || ring_full {
+            self.dequeue(now, room, out);
+        }
+    }
+
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        now: Time,
+        packet: P,
+        ticket: &Ticket,
+        place: Place,
+        out: &mut impl Outlet<P>,
+    ) {
+        let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
+        let slice = &mut plan.slices[usize::from(place.slice)];
+        let class = &mut plan.classes[place.class as usize];
 
         let refusal = if ticket.gbr == Gbr::Assured {
             (class.assured >= nodes.free() << 2).then_some(Cause::Full)
@@ -35,7 +78,7 @@ impl<P> Scheduler<P> {
             let room = (free << plan.greed).saturating_sub(slice.packets) << 2;
             let limit = room.max(free.div_ceil(4));
             if class.packets < limit {
-                class.refusal(now, &ticket, nodes, &mut self.dice)
+                class.refusal(now, ticket, nodes, &mut self.dice)
             } else {
                 // A queue that grew while buffers were plenty may be too slow to give them back.
                 if class.packets > 2 * limit + 2
@@ -52,17 +95,62 @@ impl<P> Scheduler<P> {
             return out.discard(packet, class.counts.dropped(cause));
         }
 
-        let clock = plan.link.free_at;
-        if class.shaped && class.packets == 0 {
-            class.shaper.wake(clock);
+        class.push(nodes, now, packet, ticket);
+        slice.packets += 1;
+        if class.packets > 1 && ticket.gbr == Gbr::No {
+            return;
         }
-        if slice.shaped && slice.packets == 0 {
+        let clock = plan.link.free_at;
+        if class.shaped && class.packets == 1 {
+            class.more.shaper.wake(clock);
+        }
+        if slice.shaped && slice.packets == 1 {
             slice.shaper.wake(clock);
         }
-        plan.tags[place] = plan.tags[place].max(slice.clock);
-        class.push(nodes, now, packet, &ticket);
-        slice.packets += 1;
-        slice.review(index, class, nodes, clock);
-        plan.review(at);
+        let tag = &mut plan.tags[place.class as usize];
+        *tag = slice.clock.max(*tag);
+        slice.review(place.index.into(), class, nodes, clock);
+        plan.review(place.slice.into());
+    }
+}
+
+impl Plan {
+    /// An idle link earns no credit.
+    #[inline]
+    fn catch_up(&mut self, now: Time) {
+        if self.contest.winner().is_none() {
+            self.skip_to(now.0.min(self.next_alarm()));
+        }
+    }
+
+    /// Accounts for a packet as sent, if it would be the next to leave and could leave now.
+    #[inline(always)]
+    fn pass(&mut self, now: Time, place: Place, bytes: u32) -> bool {
+        let clock = self.link.free_at;
+        if self.contest.winner().is_some()
+            || clock.saturating_sub(now.0) > AHEAD
+            || self.next_alarm() <= clock
+        {
+            return false;
+        }
+        let slice = &mut self.slices[usize::from(place.slice)];
+        let class = &mut self.classes[place.class as usize];
+        if slice.packets > 0
+            || slice.shaped && slice.shaper.free_at > clock
+            || class.shaped && class.more.shaper.free_at > clock
+        {
+            return false;
+        }
+        if slice.shaped {
+            slice.shaper.wake(clock);
+            slice.shaper.charge(clock, bytes);
+        }
+        if class.shaped {
+            class.more.shaper.wake(clock);
+            class.more.shaper.charge(clock, bytes);
+        }
+        self.link.charge(clock, bytes + self.overhead);
+        class.counts.sent(bytes, 0);
+        true
     }
 }

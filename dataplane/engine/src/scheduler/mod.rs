@@ -42,6 +42,12 @@ const MILLISECOND: Nanos = 1_000_000;
 /// A full untagged frame at the usual MTU.
 const FRAME: u32 = 1514;
 
+#[inline(always)]
+fn prefetch<T>(_place: &T) {
+    #[cfg(target_arch = "x86_64")]
+    safe_arch::prefetch_t0(_place);
+}
+
 /// What the scheduler knows of a packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ticket {
@@ -120,7 +126,7 @@ impl<P> Scheduler<P> {
         };
         (slices.iter().filter(|slice| slice.packets > 0))
             .flat_map(|slice| &plan.classes[slice.classes()])
-            .flat_map(|class| [&class.plain, &class.bearers])
+            .flat_map(|class| [&class.plain, &class.more.bearers])
             .filter_map(|fifo| self.nodes.head(fifo))
             .map(|head| Time(head.arrival))
             .min()

@@ -1,6 +1,7 @@
 //! A port's slices and classes with their running state, and the contest between the slices.
 
 use std::collections::HashMap;
+use std::mem::replace;
 use std::sync::Arc;
 
 use pipeline_spec::{self as spec, BitRate, ClassKey, ClassMatch, SliceId, Speed};
@@ -12,7 +13,7 @@ use super::race::{OUT, Race};
 use super::shaper::Shaper;
 use super::share::{CLOCK_LIMIT, TAG_LIMIT, Weight};
 use super::slice::{OVERTAKING, Slice};
-use super::{NEVER, Nanos};
+use super::{NEVER, Nanos, Ticket};
 
 /// Preamble, FCS and the gap between frames.
 const WIRE_OVERHEAD: u32 = 24;
@@ -37,13 +38,30 @@ pub struct Plan {
     pub(super) alarms: Race,
     pub(super) epoch: Nanos,
     /// By slice id. Traffic in no slice is at zero.
-    positions: Box<[u16]>,
+    entrances: Box<[Entrance]>,
     pub(super) slices: Box<[Slice]>,
     pub(super) classes: Box<[Class]>,
     /// Of the classes. They are apart so that a slice's are together.
     pub(super) tags: Box<[u64]>,
     /// Slices with the same classes share one.
-    pub(super) maps: Box<[ClassMap]>,
+    maps: Box<[ClassMap]>,
+}
+
+/// Leads from a slice id to the slice and its classes without touching either.
+#[derive(Clone, Copy, Default)]
+struct Entrance {
+    slice: u16,
+    map: u16,
+    first_class: u32,
+}
+
+/// Where a class is.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Place {
+    pub slice: u16,
+    /// Within the slice.
+    pub index: u16,
+    pub class: u32,
 }
 
 /// A slice's classes, with one for the rest added if there is none.
@@ -83,7 +101,7 @@ impl Plan {
         let cir = |slice: &Option<&spec::Slice>| slice.map_or(BitRate(0), |slice| slice.cir);
         let weights = Weight::of(&listed.iter().map(cir).collect::<Vec<_>>());
         let last_id = given.iter().map(|slice| slice.id.0).max().unwrap_or(0);
-        let mut positions = vec![0; usize::from(last_id) + 1];
+        let mut entrances = vec![Entrance::default(); usize::from(last_id) + 1];
         let (mut slices, mut classes, mut maps) = (Vec::new(), Vec::new(), HashMap::new());
         for (slice, weight) in listed.into_iter().zip(weights) {
             let id = slice.map_or(SliceId::NONE, |slice| slice.id);
@@ -91,12 +109,17 @@ impl Plan {
             let own = classes_of(slice);
             let map = ClassMap::new(own.iter().map(|class| &class.matches));
             let next_map = maps.len() as u16;
-            positions[usize::from(id.0)] = slices.len() as u16;
+            entrances[usize::from(id.0)] = Entrance {
+                slice: slices.len() as u16,
+                map: *maps.entry(map).or_insert(next_map),
+                first_class: classes.len() as u32,
+            };
             slices.push(Slice {
                 id,
                 first_class: classes.len() as u32,
                 class_count: own.len() as u16,
-                map: *maps.entry(map).or_insert(next_map),
+                key: OUT,
+                alarm: NEVER,
                 high: (own.iter().position(|class| class.strict_high)).map_or(0, |at| 1 << at),
                 weight,
                 class_alarm: NEVER,
@@ -123,7 +146,7 @@ impl Plan {
             clock: 0,
             alarms: Race::new(slices.len()),
             epoch: 0,
-            positions: positions.into(),
+            entrances: entrances.into(),
             slices: slices.into(),
             tags: vec![0; classes.len()].into(),
             classes: classes.into(),
@@ -131,10 +154,32 @@ impl Plan {
         })
     }
 
-    /// Where the packets of a slice are queued.
+    /// A slice that the port does not have counts as no slice, whose entrance is all zeros.
     #[inline]
+    fn entrance(&self, id: SliceId) -> Entrance {
+        (self.entrances.get(usize::from(id.0)).copied()).unwrap_or_default()
+    }
+
+    /// Where the packets of a slice are queued.
     pub(super) fn position(&self, id: SliceId) -> usize {
-        (self.positions.get(usize::from(id.0))).map_or(0, |&at| at.into())
+        self.entrance(id).slice.into()
+    }
+
+    /// The class that takes what no other does, among those that the slice's packets use.
+    pub(super) fn rest(&self, id: SliceId) -> usize {
+        let entrance = self.entrance(id);
+        entrance.first_class as usize + self.maps[usize::from(entrance.map)].rest()
+    }
+
+    #[inline]
+    pub(super) fn locate(&self, ticket: &Ticket) -> Place {
+        let entrance = self.entrance(ticket.slice);
+        let index = self.maps[usize::from(entrance.map)].find(ticket) as u16;
+        Place {
+            slice: entrance.slice,
+            index,
+            class: entrance.first_class + u32::from(index),
+        }
     }
 
     #[inline]
@@ -155,7 +200,7 @@ impl Plan {
     }
 
     /// Brings the contest and the alarms up to date with the slice at `at`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn review(&mut self, at: usize) {
         let slice = &mut self.slices[at];
         let (mut ready, mut alarm) = (slice.ready != 0, slice.class_alarm);
@@ -165,8 +210,13 @@ impl Plan {
         }
         slice.tag = slice.tag.max(self.clock);
         let key = slice.tag + TAG_LIMIT * u64::from(slice.urgent == 0);
-        self.contest.set(at, if ready { key } else { OUT });
-        self.alarms.set(at, alarm_key(alarm, self.epoch));
+        let key = if ready { key } else { OUT };
+        if replace(&mut slice.key, key) != key {
+            self.contest.set(at, key);
+        }
+        if replace(&mut slice.alarm, alarm) != alarm {
+            self.alarms.set(at, alarm_key(alarm, self.epoch));
+        }
     }
 
     /// Accounts among the slices for `bytes` that the one at `at` sent.
@@ -202,6 +252,7 @@ impl Plan {
         for at in 0..self.slices.len() {
             self.slices[at].tag = self.slices[at].tag.saturating_sub(clock);
             self.review(at);
+            (self.alarms).set(at, alarm_key(self.slices[at].alarm, self.epoch));
         }
     }
 }

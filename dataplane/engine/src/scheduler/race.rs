@@ -37,14 +37,14 @@ impl Race {
         let tree = &mut *self.tree;
         let mut at = tree.len() / 2 + runner;
         let mut least = key << RUNNER_BITS | runner as u64;
-        if tree[at] == least {
-            return;
-        }
-        tree[at] = least;
+        // The mask changes no index, but spares the bounds checks.
+        let mask = tree.len() - 1;
+        let tree = &mut tree[..=mask];
         while at > 1 {
-            least = least.min(tree[at ^ 1]);
+            tree[at & mask] = least;
+            least = least.min(tree[(at ^ 1) & mask]);
             at /= 2;
-            tree[at] = least;
         }
+        tree[1 & mask] = least;
     }
 }

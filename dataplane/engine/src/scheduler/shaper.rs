@@ -52,6 +52,13 @@ impl Shaper {
         self.fraction = cost as u32 & ((1 << COST_BITS) - 1);
     }
 
+    /// Whether it would let a full frame start and end by `time`.
+    #[inline]
+    pub fn has_frame_by(&self, time: Nanos) -> bool {
+        let frame = (self.cost_per_byte * u64::from(FRAME)) >> COST_BITS;
+        time.saturating_sub(self.free_at) > frame
+    }
+
     /// Carries on from `old`, but owes no more than a jumbo frame costs at the new rate.
     pub fn resume(&mut self, old: &Self, now: Nanos) {
         let most = (self.cost_per_byte * u64::from(6 * FRAME)) >> COST_BITS;

@@ -28,8 +28,7 @@ pub enum Turn {
 pub struct Slice {
     pub first_class: u32,
     pub class_count: u16,
-    /// Its place in [`Plan::maps`](super::Plan).
-    pub map: u16,
+    pub shaped: bool,
     pub packets: u32,
     /// The strict-high class, if there is one.
     pub high: u32,
@@ -45,8 +44,10 @@ pub struct Slice {
     pub class_alarm: Nanos,
     /// Those that need a review at some time.
     pub waiting: u32,
-    pub shaped: bool,
 
+    /// Its keys in the port's contest and alarms.
+    pub key: u64,
+    pub alarm: Nanos,
     pub shaper: Shaper,
     pub overtaking: i32,
     pub id: SliceId,
@@ -75,11 +76,11 @@ impl Slice {
         let bit = 1 << index;
         let mut ready = class.packets > 0;
         self.urgent &= !bit;
-        if class.shaped || class.assured > 0 {
+        if class.shaped | (class.assured > 0) {
             let mut alarm = class.patience_ends(nodes);
-            if ready && class.shaper.free_at > now {
+            if ready && class.more.shaper.free_at > now {
                 ready = false;
-                alarm = alarm.min(class.shaper.free_at);
+                alarm = alarm.min(class.more.shaper.free_at);
             }
             self.urgent |= u32::from(ready && class.is_urgent(nodes)) << index;
             self.waiting |= u32::from(alarm != NEVER) << index;
@@ -99,8 +100,16 @@ impl Slice {
             0 => (self.ready, Turn::Fair),
             urgent => (urgent, Turn::Assured),
         };
-        let least = members(among).map(|index| tags[index] << 5 | index as u64);
-        (least.min().unwrap_or(0) as usize & 31, turn)
+        if among & (among - 1) == 0 {
+            return (among.trailing_zeros() as usize, turn);
+        }
+        // Looking at every tag takes no branch that depends on which classes are ready.
+        let (mut least, mut absent) = (u64::MAX, !among);
+        for (index, &tag) in (0..).zip(tags) {
+            least = least.min(tag << 5 | index | u64::from(absent & 1).wrapping_neg());
+            absent >>= 1;
+        }
+        (least as usize & 31, turn)
     }
 
     /// Accounts among the classes for `bytes` that the one at `index` sent, after its review.

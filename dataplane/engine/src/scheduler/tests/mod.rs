@@ -194,7 +194,13 @@ impl Rig {
             arrival: self.wire.now,
             assured: ticket.gbr == Gbr::Assured,
         };
-        (self.scheduler).enqueue(Time(self.wire.now), probe, ticket, &mut self.wire);
+        let now = Time(self.wire.now);
+        if flow.rate > 0.0 && self.random.bool() {
+            let mut burst = [(probe, ticket)].into_iter().collect();
+            (self.scheduler).submit(now, &mut burst, 64, &mut self.wire);
+        } else {
+            self.scheduler.enqueue(now, probe, ticket, &mut self.wire);
+        }
         ticket.length
     }
 
