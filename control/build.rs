@@ -1,1 +1,36 @@
-fn main() {}
+//! Compiles every file in `proto/kedge/v1`.
+
+use std::path::PathBuf;
+use std::{env, fs, io};
+
+/// Large and seldom set. Inline, they would make every context several times its size.
+const BOXED: &[&str] = &[
+    ".kedge.v1.TunnelParameters.selector",
+    ".kedge.v1.QosProfile.attribute",
+    ".kedge.v1.PmipAttribute.traffic_selector",
+    ".kedge.v1.Profile.nexthop",
+    ".kedge.v1.Profile.relay",
+    ".kedge.v1.Context.counters",
+    ".kedge.v1.ConfigureReply.found",
+    ".kedge.v1.ConfigResult.operation",
+];
+
+fn main() -> io::Result<()> {
+    println!("cargo::rerun-if-changed=proto");
+    let mut files = Vec::new();
+    for entry in fs::read_dir("proto/kedge/v1")? {
+        files.push(entry?.path());
+    }
+    files.retain(|file| file.extension().is_some_and(|ending| ending == "proto"));
+    files.sort();
+
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let mut config = tonic_prost_build::Config::new();
+    config.enable_type_names();
+    for field in BOXED {
+        config.boxed(field);
+    }
+    tonic_prost_build::configure()
+        .file_descriptor_set_path(out.join("descriptors.bin"))
+        .compile_with_config(config, &files, &["proto".into()])
+}

@@ -1,1 +1,29 @@
-//! The agent.
+//! The agent: what control planes talk to.
+//!
+//! The model is the messages in [`proto`]; [`yang`] gives them their JSON form. An [`Agent`] keeps
+//! the model's state and compiles it to changes of a [`pipeline_spec::Pipeline`]. A [`Server`]
+//! puts the agent on a thread and serves it.
+
+#![forbid(unsafe_code)]
+
+mod agent;
+mod client;
+mod error;
+pub mod limits;
+mod notice;
+pub mod proto;
+mod request;
+mod server;
+pub mod text;
+mod trees;
+pub mod yang;
+
+pub use agent::Agent;
+pub use client::{Client, ClientError};
+pub use error::{Error, Result};
+pub use notice::Notice;
+pub use request::{Reply, Request};
+pub use server::{Handle, Listen, Server, StartError, Unavailable, now};
+
+/// The YANG module of the FPC draft.
+pub const FPC: &str = "ietf-dmm-fpc";

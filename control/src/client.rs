@@ -1,0 +1,130 @@
+//! A blocking gRPC client, for the command line.
+
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Response, Status};
+
+use crate::proto::agent_client::AgentClient;
+use crate::{Reply, Request, proto};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A node that does not answer an HTTP/2 ping for this long is given up, however long a call is.
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("cannot reach a node at {endpoint}: {cause}")]
+    Connect { endpoint: String, cause: String },
+    #[error("{}", describe(.0))]
+    Call(Box<Status>),
+}
+
+fn describe(status: &Status) -> String {
+    match std::error::Error::source(status) {
+        Some(source) => format!("the connection to the node failed: {}", root_cause(source)),
+        None if status.message().is_empty() => status.code().description().to_owned(),
+        None => status.message().to_owned(),
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+impl From<Status> for ClientError {
+    fn from(status: Status) -> Self {
+        Self::Call(Box::new(status))
+    }
+}
+
+pub struct Client {
+    runtime: Runtime,
+    channel: Channel,
+}
+
+impl Client {
+    /// `endpoint` is `http://HOST:PORT`, or just `HOST:PORT`.
+    pub fn connect(endpoint: &str) -> Result<Self, ClientError> {
+        let failed = |error: &dyn std::error::Error| ClientError::Connect {
+            endpoint: endpoint.to_owned(),
+            cause: root_cause(error),
+        };
+        let scheme = if endpoint.contains("://") {
+            ""
+        } else {
+            "http://"
+        };
+        let target = Endpoint::from_shared(format!("{scheme}{endpoint}"))
+            .map_err(|error| failed(&error))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_TIMEOUT)
+            .keep_alive_timeout(PING_TIMEOUT);
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(|error| failed(&error))?;
+        let channel = runtime.block_on(target.connect());
+        let channel = channel.map_err(|error| failed(&error))?;
+        Ok(Self { runtime, channel })
+    }
+
+    fn agent(&self) -> AgentClient<Channel> {
+        AgentClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX)
+    }
+
+    fn wait<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, ClientError> {
+        Ok(self.runtime.block_on(call)?.into_inner())
+    }
+
+    pub fn apply(&self, request: Request) -> Result<Reply, ClientError> {
+        let mut agent = self.agent();
+        Ok(match request {
+            Request::Configure(op) => Reply::Configure(self.wait(agent.configure(*op))?.into()),
+            Request::Bundles(ops) => Reply::Bundles(self.wait(agent.configure_bundles(ops))?),
+            Request::Edit(edit) => Reply::Edit(self.wait(agent.edit(*edit))?),
+        })
+    }
+
+    pub fn get(&self, path: &str) -> Result<proto::DataTrees, ClientError> {
+        self.wait(self.agent().get(proto::GetRequest { path: path.into() }))
+    }
+
+    pub fn ports(&self) -> Result<proto::Ports, ClientError> {
+        self.wait(self.agent().list_ports(proto::ListPortsRequest {}))
+    }
+
+    pub fn contexts(
+        &self,
+        request: proto::ListContextsRequest,
+    ) -> Result<proto::ContextPage, ClientError> {
+        self.wait(self.agent().list_contexts(request))
+    }
+
+    pub fn neighbors(&self) -> Result<proto::Neighbors, ClientError> {
+        self.wait(self.agent().list_neighbors(proto::ListNeighborsRequest {}))
+    }
+
+    pub fn counters(&self) -> Result<proto::Counters, ClientError> {
+        self.wait(self.agent().get_counters(proto::GetCountersRequest {}))
+    }
+
+    /// Hands each notification to `each`, until that returns false or the node stops.
+    pub fn watch(
+        &self,
+        request: proto::WatchRequest,
+        mut each: impl FnMut(proto::Notification) -> bool,
+    ) -> Result<(), ClientError> {
+        let mut stream = self.wait(self.agent().watch(request))?;
+        while self
+            .runtime
+            .block_on(stream.message())?
+            .is_some_and(&mut each)
+        {}
+        Ok(())
+    }
+}

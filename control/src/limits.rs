@@ -1,0 +1,35 @@
+//! Limits of the agent. Those of the data plane are in [`pipeline_spec::limits`].
+
+/// A request file.
+pub const FILE_BYTES: usize = 256 << 20;
+/// A gRPC message, in either direction.
+pub const MESSAGE_BYTES: usize = 64 << 20;
+/// Objects and arrays within each other.
+pub const NESTING: usize = 32;
+/// An id, a name or a path.
+pub const TEXT_BYTES: usize = 1024;
+/// The length of `error-info` in the draft's YANG.
+pub const ERROR_CHARACTERS: usize = 1024;
+
+pub const OPERATIONS_PER_BUNDLE: usize = 65_536;
+/// Requests that wait for their `delay`, and their encoded size together.
+pub const DELAYED_REQUESTS: usize = 65_536;
+pub const DELAYED_BYTES: usize = 256 << 20;
+/// Replies that are kept for a repeated `op-id`, over all clients, and their size together.
+pub const REMEMBERED_REPLIES: usize = 16_384;
+pub const REMEMBERED_BYTES: usize = 16 << 20;
+
+pub const TENANTS: usize = 4096;
+/// Entities of one kind other than contexts, over all tenants.
+pub const ENTITIES: usize = 1 << 20;
+/// One entity, encoded.
+pub const ENTITY_BYTES: usize = 4 << 20;
+/// A parent with its children.
+pub const BEARERS: usize = 64;
+/// Contexts in one page of a listing, or in the reply to one query or read.
+pub const PAGE: usize = 10_000;
+
+/// Requests that wait for the control thread.
+pub const QUEUED_REQUESTS: usize = 16_384;
+/// Notifications that wait for one reader.
+pub const NOTIFICATIONS: usize = 65_536;

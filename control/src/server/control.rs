@@ -1,0 +1,126 @@
+//! The thread that owns the agent. It runs requests in batches, and waits for the workers once a
+//! batch.
+
+use std::io;
+use std::sync::{Arc, LazyLock};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError};
+use pipeline_spec::Time;
+use tokio::sync::{broadcast, oneshot};
+
+use crate::{Agent, Notice, limits};
+
+/// The data plane cannot wake this thread, so its events are fetched this often.
+const EVENT_POLL: Duration = Duration::from_millis(5);
+/// A batch takes no more requests after this long, so that its first reply is not held back.
+const BATCH_TIME: Duration = Duration::from_millis(2);
+
+/// Sends a job's reply.
+type Answer = Box<dyn FnOnce()>;
+type Work = Box<dyn FnOnce(&mut Agent, Time) -> Answer + Send>;
+
+enum Job {
+    Run(Work),
+    Stop,
+}
+
+/// The time since 1970, from a clock that does not follow steps of the system's.
+pub fn now() -> Time {
+    static START: LazyLock<(Time, Instant)> = LazyLock::new(|| {
+        let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        (Time(0) + since, Instant::now())
+    });
+    START.0 + START.1.elapsed()
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unavailable {
+    #[error("the limit of {} waiting requests is reached", limits::QUEUED_REQUESTS)]
+    Busy,
+    #[error("the node is stopping")]
+    Stopped,
+}
+
+/// A front end's way to the agent.
+#[derive(Clone)]
+pub struct Handle {
+    jobs: Sender<Job>,
+    notices: broadcast::Sender<Arc<Notice>>,
+}
+
+impl Handle {
+    /// Runs `work` on the control thread. Its result comes once every worker uses what it changed.
+    pub async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let (reply, replied) = oneshot::channel();
+        let job = Job::Run(Box::new(|agent, now| {
+            let result = work(agent, now);
+            Box::new(|| drop(reply.send(result)))
+        }));
+        self.jobs.try_send(job).map_err(|error| match error {
+            TrySendError::Full(_) => Unavailable::Busy,
+            TrySendError::Disconnected(_) => Unavailable::Stopped,
+        })?;
+        replied.await.map_err(|_| Unavailable::Stopped)
+    }
+
+    /// Every notification from now on. A reader that falls behind loses the oldest.
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Notice>> {
+        self.notices.subscribe()
+    }
+
+    pub(super) fn stop(&self) {
+        let _ = self.jobs.send(Job::Stop);
+    }
+}
+
+pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)> {
+    let (jobs, queue) = crossbeam_channel::bounded(limits::QUEUED_REQUESTS);
+    let notices = broadcast::Sender::new(limits::NOTIFICATIONS);
+    let handle = Handle {
+        jobs,
+        notices: notices.clone(),
+    };
+    let thread = thread::Builder::new().name("kedge-control".into());
+    let thread = thread.spawn(move || {
+        while run_batch(&mut agent, &queue) {
+            agent.advance(now());
+            for notice in agent.take_notifications() {
+                if let Some(error) = notice.error() {
+                    tracing::warn!("a delayed operation failed: {error}");
+                }
+                let _ = notices.send(Arc::new(notice));
+            }
+        }
+        agent
+    })?;
+    Ok((handle, thread))
+}
+
+/// Returns false when it is time to stop.
+fn run_batch(agent: &mut Agent, queue: &Receiver<Job>) -> bool {
+    let due = agent.deadline().map_or(EVENT_POLL, |at| at - now());
+    let first = match queue.recv_timeout(due.min(EVENT_POLL)) {
+        Ok(job) => job,
+        Err(error) => return error == RecvTimeoutError::Timeout,
+    };
+    let (start, mut answers, mut go_on) = (now(), Vec::new(), true);
+    let mut time = start;
+    for job in std::iter::once(first).chain(queue.try_iter()) {
+        match job {
+            Job::Run(work) => answers.push(work(agent, time)),
+            Job::Stop => go_on = false,
+        }
+        time = now();
+        if !go_on || time - start > BATCH_TIME {
+            break;
+        }
+    }
+    agent.settle();
+    answers.into_iter().for_each(|answer| answer());
+    go_on
+}

@@ -1,0 +1,3 @@
+//! The agent, driven as its clients drive it.
+
+mod codec;
