@@ -1,0 +1,82 @@
+#define _GNU_SOURCE
+#include "shim.h"
+
+#include <stdio.h>
+
+#include <rte_errno.h>
+#include <rte_ip.h>
+#include <rte_log.h>
+
+uint16_t kedge_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_rx_burst(port, queue, mbufs, count);
+}
+
+uint16_t kedge_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, count);
+}
+
+struct rte_mbuf *kedge_mbuf_alloc(struct rte_mempool *pool)
+{
+	return rte_pktmbuf_alloc(pool);
+}
+
+void kedge_mbuf_free(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_free(mbuf);
+}
+
+void kedge_mbuf_offload_udp6(struct rte_mbuf *mbuf, uint16_t ip_offset)
+{
+	mbuf->l2_len = ip_offset;
+	mbuf->l3_len = sizeof(struct rte_ipv6_hdr);
+	mbuf->ol_flags |= RTE_MBUF_F_TX_IPV6 | RTE_MBUF_F_TX_UDP_CKSUM;
+}
+
+uint64_t kedge_cycles(void)
+{
+	return rte_rdtsc();
+}
+
+int kedge_errno(void)
+{
+	return rte_errno;
+}
+
+int kedge_find_port(const char *name, uint16_t *port)
+{
+	struct rte_dev_iterator iterator;
+
+	if (rte_eth_dev_get_port_by_name(name, port) == 0)
+		return 0;
+	/* Some drivers name a port differently from its device. */
+	RTE_ETH_FOREACH_MATCHING_DEV(*port, name, &iterator) {
+		rte_eth_iterator_cleanup(&iterator);
+		return 0;
+	}
+	return -ENODEV;
+}
+
+int kedge_link(uint16_t port, bool *up, uint32_t *megabits)
+{
+	struct rte_eth_link link = {0};
+	int result = rte_eth_link_get_nowait(port, &link);
+
+	*up = link.link_status == RTE_ETH_LINK_UP;
+	*megabits = link.link_speed;
+	return result;
+}
+
+static ssize_t write_log(void *sink, const char *text, size_t length)
+{
+	((kedge_log_sink)sink)(text, length);
+	return length;
+}
+
+int kedge_log_to(kedge_log_sink sink)
+{
+	FILE *stream = fopencookie((void *)sink, "w", (cookie_io_functions_t){.write = write_log});
+
+	return stream ? rte_openlog_stream(stream) : -errno;
+}

@@ -1,0 +1,38 @@
+//! Where DPDK's memory comes from.
+
+use std::fs;
+use std::path::Path;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Memory {
+    /// Taken from the kernel's reserve as it is needed.
+    HugePages,
+    /// This many bytes of ordinary pages.
+    SmallPages(usize),
+}
+
+/// Over all page sizes, less what other processes have been promised.
+pub fn free_huge_page_bytes() -> usize {
+    let sizes = fs::read_dir("/sys/kernel/mm/hugepages")
+        .into_iter()
+        .flatten();
+    sizes.filter_map(|size| free_in(&size.ok()?.path())).sum()
+}
+
+fn free_in(folder: &Path) -> Option<usize> {
+    let name = folder.file_name()?.to_str()?;
+    let kilobytes: usize = name
+        .strip_prefix("hugepages-")?
+        .strip_suffix("kB")?
+        .parse()
+        .ok()?;
+    let count = |file| {
+        fs::read_to_string(folder.join(file))
+            .ok()?
+            .trim()
+            .parse::<usize>()
+            .ok()
+    };
+    let pages = count("free_hugepages")?.saturating_sub(count("resv_hugepages")?);
+    Some(pages * kilobytes * 1024)
+}
