@@ -87,7 +87,7 @@ impl Device {
                 &mut id,
             ))?;
             if opened.contains(&id) {
-                return Err(Error(format!("{} is open already", name.name())));
+                return Err(Error(format!("{} is in use by another port", name.name())));
             }
             check(sys::rte_eth_dev_info_get(id, &mut info))?;
         }

@@ -2,7 +2,6 @@
 
 use std::ffi::{CString, c_char, c_int};
 use std::marker::PhantomData;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
@@ -54,10 +53,7 @@ impl Eal {
         static STARTED: AtomicBool = AtomicBool::new(false);
 
         for device in options.devices.iter().filter(|device| device.is_pci()) {
-            if !Path::new("/sys/bus/pci/devices")
-                .join(device.name())
-                .exists()
-            {
+            if !device.pci_folder().exists() {
                 return Err(Error(format!(
                     "this host has no PCI device {}. `lspci -D` lists those that it has.",
                     device.name()

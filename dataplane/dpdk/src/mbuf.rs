@@ -16,6 +16,9 @@ pub struct Mbuf(NonNull<sys::rte_mbuf>);
 // SAFETY: It has one owner, and any thread may give a buffer back to a pool.
 unsafe impl Send for Mbuf {}
 
+// SAFETY: A type has its own layout.
+unsafe impl bytemuck::TransparentWrapper<Mbuf> for Mbuf {}
+
 /// Defines a getter, and maybe a setter, for a field of `rte_mbuf`. The shim checks its size.
 macro_rules! fields {
     ($($get:ident $(, $set:ident)?: $type:ty = $offset:ident;)*) => {$(

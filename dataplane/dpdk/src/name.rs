@@ -1,7 +1,10 @@
 //! How a user names a device.
 
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+
+use crate::NumaNode;
 
 /// A PCI address or a virtual device, with the driver's arguments after commas.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +30,16 @@ impl DeviceName {
 
     pub fn is_pci(&self) -> bool {
         self.is_pci
+    }
+
+    pub(crate) fn pci_folder(&self) -> PathBuf {
+        Path::new("/sys/bus/pci/devices").join(&self.name)
+    }
+
+    /// Of a PCI device, as the kernel knows it.
+    pub fn numa_node(&self) -> Option<NumaNode> {
+        let text = std::fs::read_to_string(self.pci_folder().join("numa_node")).ok()?;
+        text.trim().parse().ok().map(NumaNode::from_raw)
     }
 
     /// The value of a driver's argument.

@@ -1,8 +1,11 @@
 //! Receive and transmit queues. Each has one owner, as DPDK demands.
+//!
+//! A burst holds the caller's own wrapper around [`Mbuf`], on which it can implement any trait.
 
 use std::ptr;
 
 use arrayvec::ArrayVec;
+use bytemuck::TransparentWrapper;
 use dpdk_sys as sys;
 
 use crate::{Mbuf, Port};
@@ -36,10 +39,13 @@ impl RxQueue {
     /// Replaces what `burst` holds with the frames that have arrived, and starts to fetch their
     /// headers. Vector drivers want `N` to be a multiple of eight.
     #[inline]
-    pub fn receive<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) {
+    pub fn receive<T: TransparentWrapper<Mbuf>, const N: usize>(
+        &mut self,
+        burst: &mut ArrayVec<T, N>,
+    ) {
         const { assert!(N <= u16::MAX as usize) };
         burst.clear();
-        // SAFETY: The queue is ours and its port runs. An `Mbuf` is a pointer, and the driver
+        // SAFETY: The queue is ours and its port runs. A `T` is a pointer, and the driver
         // gives up the `count` that it writes, `N` at most.
         unsafe {
             let count = sys::kedge_rx_burst(
@@ -51,7 +57,7 @@ impl RxQueue {
             burst.set_len(count.into());
         }
         let mut any_chained = false;
-        for frame in burst.iter() {
+        for frame in T::peel_slice(burst) {
             frame.prefetch();
             any_chained |= frame.is_chained();
         }
@@ -61,11 +67,17 @@ impl RxQueue {
     }
 
     #[cold]
-    fn drop_chained<const N: usize>(&self, burst: &mut ArrayVec<Mbuf, N>) {
-        for frame in burst.iter().filter(|frame| frame.is_chained()) {
+    fn drop_chained<T: TransparentWrapper<Mbuf>, const N: usize>(
+        &self,
+        burst: &mut ArrayVec<T, N>,
+    ) {
+        for frame in T::peel_slice(burst)
+            .iter()
+            .filter(|frame| frame.is_chained())
+        {
             self.0.port.count_oversized(frame);
         }
-        burst.retain(|frame| !frame.is_chained());
+        burst.retain(|frame| !T::peel_ref(frame).is_chained());
     }
 }
 
@@ -79,7 +91,10 @@ impl TxQueue {
 
     /// Takes from the front of `burst` what the device accepts, and leaves the rest in order.
     #[inline]
-    pub fn transmit<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) {
+    pub fn transmit<T: TransparentWrapper<Mbuf>, const N: usize>(
+        &mut self,
+        burst: &mut ArrayVec<T, N>,
+    ) {
         const { assert!(N <= u16::MAX as usize) };
         let (frames, count) = (burst.as_mut_ptr(), burst.len());
         // SAFETY: The queue is ours and its port runs. The driver owns the first `sent` frames
