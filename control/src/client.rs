@@ -109,6 +109,10 @@ impl Client {
         self.wait(self.agent().list_neighbors(proto::ListNeighborsRequest {}))
     }
 
+    pub fn slices(&self) -> Result<proto::Slices, ClientError> {
+        self.wait(self.agent().list_slices(proto::ListSlicesRequest {}))
+    }
+
     pub fn counters(&self) -> Result<proto::Counters, ClientError> {
         self.wait(self.agent().get_counters(proto::GetCountersRequest {}))
     }

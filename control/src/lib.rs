@@ -14,6 +14,7 @@ mod notice;
 pub mod proto;
 mod request;
 mod server;
+mod slicing;
 pub mod text;
 mod trees;
 pub mod yang;

@@ -2,13 +2,15 @@
 
 use pipeline_spec::{Change, InstanceId, Node, SliceId};
 
-use crate::Result;
 use crate::proto::DataTrees;
+use crate::{Result, slicing};
 
 /// What the trees in force compiled to. An edit makes a new one, which replaces this one only if
 /// the whole request succeeds.
 #[derive(Default)]
-pub(crate) struct Compiled {}
+pub(crate) struct Compiled {
+    pub slices: slicing::Policy,
+}
 
 #[allow(dead_code)]
 impl Compiled {
@@ -16,17 +18,24 @@ impl Compiled {
     /// `self` is what `before` compiled to. An error's path starts at the root.
     pub(crate) fn next(
         &self,
-        _node: &Node,
+        node: &Node,
         _before: &DataTrees,
-        _after: &DataTrees,
-        _changes: &mut Vec<Change>,
+        after: &DataTrees,
+        changes: &mut Vec<Change>,
     ) -> Result<Self> {
-        Ok(Self {})
+        let tree = after.network_slicing.as_ref();
+        let ids = self.slices.ids.next(tree)?;
+        let references = slicing::References {
+            acl: &|_| Ok(None),
+            labels: &[],
+        };
+        let slices = self.slices.next(node, tree, ids, &references, changes)?;
+        Ok(Self { slices })
     }
 
     /// The slice that a context's or an action's `nrp-id` names.
-    pub(crate) fn slice(&self, _nrp_id: u32) -> Option<SliceId> {
-        None
+    pub(crate) fn slice(&self, nrp_id: u32) -> Option<SliceId> {
+        self.slices.ids.slice(nrp_id)
     }
 
     /// The routing instance that a context or a pool names.

@@ -26,6 +26,8 @@ pub const COUNTERS_PER_RULE: usize = 16;
 /// Slice ids, the id of "no slice" included.
 pub const SLICES: usize = 4096;
 pub const CLASSES_PER_SLICE: usize = 16;
+/// The lowest rate that a slice or class can be held to.
+pub const MIN_PIR: crate::BitRate = crate::BitRate(1000);
 pub const SELECTORS: usize = 65_536;
 
 pub const TABLES: usize = 65_536;

@@ -1,7 +1,9 @@
 //! The data plane's state, as the messages that show it.
 
 use super::Agent;
-use crate::proto::{Counters, InterfaceStatus, NamedCount, Neighbor, Neighbors, PortStatus, Ports};
+use crate::proto::{
+    Counters, InterfaceStatus, NamedCount, Neighbor, Neighbors, PortStatus, Ports, Slices,
+};
 
 impl Agent {
     pub fn ports(&self) -> Ports {
@@ -49,6 +51,11 @@ impl Agent {
         Neighbors {
             neighbors: neighbors.collect(),
         }
+    }
+
+    pub fn slices(&self) -> Slices {
+        let statistics = self.pipeline.class_statistics();
+        (self.compiled.slices).status(&self.node, statistics, |_, _| 0)
     }
 
     pub fn counters(&self) -> Counters {

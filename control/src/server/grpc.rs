@@ -143,6 +143,13 @@ impl agent_server::Agent for Service {
         self.run(request, |agent, _, _| Ok(agent.neighbors())).await
     }
 
+    async fn list_slices(
+        &self,
+        request: Request<proto::ListSlicesRequest>,
+    ) -> Answer<proto::Slices> {
+        self.run(request, |agent, _, _| Ok(agent.slices())).await
+    }
+
     async fn get_counters(
         &self,
         request: Request<proto::GetCountersRequest>,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use pipeline_spec::limits::MIN_PIR;
 use pipeline_spec::{
     BitRate, ClassKey, ClassMatch, ClassStatistics, PortId, PortSlices, Slice, SliceId, Speed,
     limits,
@@ -10,7 +11,6 @@ use pipeline_spec::{
 
 use super::Plan;
 use super::counts::Counts;
-use super::shaper::MIN_RATE;
 
 /// Builds plans, and keeps the statistics of the classes that the latest one has.
 pub struct Planner {
@@ -103,7 +103,7 @@ fn check_classes<'a>(
 fn check_rates(cir: BitRate, pir: Option<BitRate>) -> Result<(), String> {
     match pir {
         Some(pir) if pir < cir => Err(format!("the CIR of {cir} is above the PIR of {pir}")),
-        Some(pir) if pir < MIN_RATE => Err(format!("the PIR of {pir} is below {MIN_RATE}")),
+        Some(pir) if pir < MIN_PIR => Err(format!("the PIR of {pir} is below {MIN_PIR}")),
         _ => Ok(()),
     }
 }

@@ -1,11 +1,9 @@
 //! Holds a port, slice or class to a rate.
 
 use pipeline_spec::BitRate;
+use pipeline_spec::limits::MIN_PIR;
 
 use super::{FRAME, MICROSECOND, MILLISECOND, Nanos};
-
-/// The lowest rate. It keeps the cost of the largest frame within a word.
-pub const MIN_RATE: BitRate = BitRate(1000);
 
 /// The fraction of a nanosecond in costs.
 const COST_BITS: u32 = 20;
@@ -29,7 +27,8 @@ impl Shaper {
         let Some(rate) = rate else {
             return Self::default();
         };
-        let cost_per_byte = (8_000_000_000_u64 << COST_BITS).div_ceil(rate.max(MIN_RATE).0);
+        // The floor keeps the cost of the largest frame within a word.
+        let cost_per_byte = (8_000_000_000_u64 << COST_BITS).div_ceil(rate.max(MIN_PIR).0);
         let frames = (cost_per_byte * u64::from(8 * FRAME)) >> COST_BITS;
         Self {
             cost_per_byte,
