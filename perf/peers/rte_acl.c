@@ -123,6 +123,19 @@ static uint64_t timing(const struct rte_acl_ctx *context)
 	return (end.tv_sec - start.tv_sec) * 1000000000ull + end.tv_nsec - start.tv_nsec;
 }
 
+/* The default is the widest method, which is not the fastest where gathers are slow. */
+static uint64_t best_timing(struct rte_acl_ctx *context)
+{
+	uint64_t best = UINT64_MAX;
+	for (int method = RTE_ACL_CLASSIFY_SCALAR; method <= RTE_ACL_CLASSIFY_AVX512X32; method++) {
+		if (rte_acl_set_ctx_classify(context, method) == 0) {
+			uint64_t taken = timing(context);
+			best = taken < best ? taken : best;
+		}
+	}
+	return best;
+}
+
 int main(int argc, char **argv)
 {
 	/* The EAL logs to standard output. */
@@ -148,7 +161,7 @@ int main(int argc, char **argv)
 	fwrite(found, sizeof(*found), packet_count, out);
 	fflush(out);
 	for (uint32_t request; fread(&request, sizeof(request), 1, stdin) == 1;) {
-		uint64_t one = timing(compact), other = timing(roomy);
+		uint64_t one = best_timing(compact), other = best_timing(roomy);
 		uint64_t best = one < other ? one : other;
 		fwrite(&best, sizeof(best), 1, out);
 		fflush(out);

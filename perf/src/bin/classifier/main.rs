@@ -8,6 +8,7 @@ mod sets;
 
 use std::hint::black_box;
 use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -21,19 +22,20 @@ use crate::sets::{KINDS, Kind, Packet, Rule};
 
 const TARGET: f64 = 1.5;
 const PACKETS: usize = 32_768;
-const PASSES: usize = 4;
+const PASSES: usize = 2;
 /// The two take turns, and each one's best time counts.
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 9;
 
 fn main() -> Result<()> {
     let seed = std::env::args().nth(1).map_or(Ok(1), |seed| seed.parse());
     let seed = seed.context("the seed must be a number")?;
+    let peer = kedge_perf::build_peer("rte_acl")?;
     println!("| set | rules | rte_acl ns | kedge ns | ratio | singly ns | compile ms | kB |");
     println!("|---|--:|--:|--:|--:|--:|--:|--:|");
     let mut worst = 0f64;
     for count in [100, 10_000] {
         for kind in &KINDS {
-            worst = worst.max(compare(kind, count, seed)?);
+            worst = worst.max(compare(&peer, kind, count, seed)?);
         }
     }
     ensure!(
@@ -44,11 +46,11 @@ fn main() -> Result<()> {
 }
 
 /// Prints a row, and returns the ratio of the times.
-fn compare(kind: &Kind, count: usize, seed: u64) -> Result<f64> {
+fn compare(peer: &Path, kind: &Kind, count: usize, seed: u64) -> Result<f64> {
     let mut random = fastrand::Rng::with_seed(seed);
     let rules = sets::rules(kind, count, &mut random);
     let trace = sets::trace(&rules, PACKETS, &mut random);
-    let (mut peer, expected) = Peer::start(&rules, &trace, PASSES)?;
+    let (mut peer, expected) = Peer::start(peer, &rules, &trace, PASSES)?;
 
     let matches: Vec<Match> = rules.iter().map(to_match).collect();
     let start = Instant::now();

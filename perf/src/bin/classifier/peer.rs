@@ -1,6 +1,7 @@
 //! Drives `peers/rte_acl.c`, which documents what goes over its pipes.
 
 use std::io::{Read, Write};
+use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use kedge_engine::BURST;
 
 use crate::sets::{Packet, Rule};
 
-const EAL: &str = "--no-huge -m 1024 --no-pci --no-shconf --no-telemetry --log-level error";
+const EAL: &str = "--no-huge -m 1024 --no-pci --no-shconf --no-telemetry --log-level error --force-max-simd-bitwidth 512";
 
 pub struct Peer {
     child: Child,
@@ -20,11 +21,12 @@ pub struct Peer {
 impl Peer {
     /// Also returns the position of each packet's first rule.
     pub fn start(
+        program: &Path,
         rules: &[Rule],
         trace: &[Packet],
         passes: usize,
     ) -> Result<(Self, Vec<Option<u32>>)> {
-        let mut child = Command::new(env!("RTE_ACL_PEER"))
+        let mut child = Command::new(program)
             .args(EAL.split(' '))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
