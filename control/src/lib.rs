@@ -10,6 +10,7 @@ mod agent;
 mod client;
 mod error;
 pub mod limits;
+mod network;
 mod notice;
 pub mod proto;
 mod request;

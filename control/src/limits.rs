@@ -29,6 +29,9 @@ pub const BEARERS: usize = 64;
 /// Contexts in one page of a listing, or in the reply to one query or read.
 pub const PAGE: usize = 10_000;
 
+/// Combinations of matched values over all rule groups and ACLs, and again over all their uses.
+pub const MATCHES: usize = 1 << 19;
+
 /// Requests that wait for the control thread.
 pub const QUEUED_REQUESTS: usize = 16_384;
 /// Notifications that wait for one reader.

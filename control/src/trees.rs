@@ -1,15 +1,16 @@
 //! The data trees that belong to the node, not to a tenant, and what they compile to.
 
-use pipeline_spec::{Change, InstanceId, Node, SliceId};
+use pipeline_spec::{Change, InstanceId, Node, Pipeline, SliceId};
 
 use crate::proto::DataTrees;
-use crate::{Result, slicing};
+use crate::{Result, network, slicing};
 
 /// What the trees in force compiled to. An edit makes a new one, which replaces this one only if
 /// the whole request succeeds.
 #[derive(Default)]
 pub(crate) struct Compiled {
     pub slices: slicing::Policy,
+    network: network::Network,
 }
 
 #[allow(dead_code)]
@@ -19,18 +20,25 @@ impl Compiled {
     pub(crate) fn next(
         &self,
         node: &Node,
-        _before: &DataTrees,
+        before: &DataTrees,
         after: &DataTrees,
         changes: &mut Vec<Change>,
     ) -> Result<Self> {
         let tree = after.network_slicing.as_ref();
         let ids = self.slices.ids.next(tree)?;
         let references = slicing::References {
-            acl: &|_| Ok(None),
-            labels: &[],
+            acl: &|name| network::acl_selector(node, after.acls.as_ref(), name),
+            labels: &network::slice_labels(after),
         };
         let slices = self.slices.next(node, tree, ids, &references, changes)?;
-        Ok(Self { slices })
+        let slice = |nrp_id| slices.ids.slice(nrp_id);
+        let network = self.network.next(node, before, after, &slice, changes)?;
+        Ok(Self { slices, network })
+    }
+
+    /// Fills in the state nodes of a copy of the trees in force.
+    pub(crate) fn add_state(&self, trees: &mut DataTrees, pipeline: &dyn Pipeline) {
+        self.network.add_state(trees, pipeline);
     }
 
     /// The slice that a context's or an action's `nrp-id` names.
@@ -40,6 +48,6 @@ impl Compiled {
 
     /// The routing instance that a context or a pool names.
     pub(crate) fn instance(&self, name: &str) -> Option<InstanceId> {
-        (name == "default").then_some(InstanceId::DEFAULT)
+        self.network.instance(name)
     }
 }
