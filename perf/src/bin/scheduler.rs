@@ -1,15 +1,16 @@
 //! The scheduler alone, beside DPDK's `rte_sched`, in interleaved rounds.
 //!
 //! Bursts of packets go to random classes and come round again once sent. Every slice has a
-//! shaper, but no rate is reached, so this measures the work and not the waiting. It prints JSON,
-//! and fails if a target is missed. Given `SLICES CLASSES BACKLOG`, it runs that case alone, for a
+//! shaper, but no rate is reached, so this measures the work and not the waiting. It prints a table,
+//! and fails if a target is missed. Given `SLICES CLASSES LOAD`, it runs that case alone, for a
 //! profiler.
 
 use std::num::NonZeroU64;
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
 use kedge_engine::BURST;
 use kedge_engine::scheduler::{Outlet, Planner, Scheduler, Ticket};
@@ -18,18 +19,43 @@ use pipeline_spec::{
     BitRate, Class, ClassKey, ClassMatch, DropReason, PortId, PortSlices, Slice, SliceId, Speed,
     Stamp, Time,
 };
-use serde_json::json;
 
 /// Slices, and the classes of each. The first and the last are held to [`MOST_GROWTH`].
 const SHAPES: [(u16, u8); 4] = [(2, 8), (2, 1), (64, 4), (1024, 8)];
 const MOST_GROWTH: f64 = 2.0;
-/// Packets that stay queued: an idle port, and a congested one.
-const BACKLOGS: [usize; 2] = [0, 4096];
+/// An idle port; a congested one on which most classes stay below their share; and one on which
+/// every packet has to wait.
+const LOADS: [Load; 3] = [
+    Load {
+        name: "idle",
+        backlog: 0,
+        held: false,
+    },
+    Load {
+        name: "congested",
+        backlog: 4096,
+        held: false,
+    },
+    Load {
+        name: "held",
+        backlog: 4096,
+        held: true,
+    },
+];
 const ROUNDS: usize = 5;
-const PACKETS: usize = 1_000_000;
+const PACKETS: usize = 500_000;
 const CAPACITY: usize = 32_768;
 const RATE: BitRate = BitRate(400_000_000_000);
 const FRAME: u16 = 128;
+
+#[derive(Clone, Copy)]
+struct Load {
+    name: &'static str,
+    /// Packets that stay queued.
+    backlog: usize,
+    /// Each burst finds the transmit ring full, so none of it can skip the queues.
+    held: bool,
+}
 
 /// As large as a pointer to a buffer.
 type Packet = NonZeroU64;
@@ -59,7 +85,7 @@ fn policy(slices: u16, classes: u8) -> PortSlices {
             ..ClassMatch::default()
         },
         strict_high: dscp == 1,
-        cir: BitRate(cir / 64 * u64::from(dscp + 1)),
+        cir: BitRate(cir / 64 * u64::from(1 + dscp % 4)),
         pir: None,
         drop_probability: None,
         buffer: None,
@@ -79,7 +105,7 @@ fn policy(slices: u16, classes: u8) -> PortSlices {
 }
 
 /// Nanoseconds per packet.
-fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
+fn measure(slices: u16, classes: u8, load: Load) -> Result<f64> {
     let speed = Speed {
         rate: RATE,
         of_link: false,
@@ -108,7 +134,7 @@ fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
             ..Ticket::default()
         }
     };
-    for _ in 0..backlog {
+    for _ in 0..load.backlog {
         scheduler.enqueue(Time(0), Packet::MIN, next_ticket(), &mut idle);
     }
 
@@ -123,6 +149,9 @@ fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
             burst.push((packet, next_ticket()));
         }
         let spare = idle.packets.len();
+        if load.held {
+            scheduler.submit(now, &mut burst, 0, &mut idle);
+        }
         scheduler.submit(now, &mut burst, BURST, &mut idle);
         sent += idle.packets.len() - spare;
     }
@@ -135,38 +164,41 @@ fn measure(slices: u16, classes: u8, backlog: usize) -> Result<f64> {
 }
 
 fn main() -> Result<()> {
-    if let [slices, classes, backlog] = &std::env::args().skip(1).collect::<Vec<_>>()[..] {
-        let time = measure(slices.parse()?, classes.parse()?, backlog.parse()?)?;
-        println!("{time:.1} ns");
+    if let [slices, classes, name] = &std::env::args().skip(1).collect::<Vec<_>>()[..] {
+        let load = LOADS.into_iter().find(|load| load.name == name);
+        let load = load.context("the load is idle, congested or held")?;
+        println!(
+            "{:.1} ns",
+            measure(slices.parse()?, classes.parse()?, load)?
+        );
         return Ok(());
     }
     let peer = build_peer("rte_sched")?;
-    let (mut rows, mut misses) = (Vec::new(), Vec::new());
-    for backlog in BACKLOGS {
+    let mut misses = 0;
+    println!("load      slices x classes  kedge ns  rte_sched ns  ratio  growth");
+    for load in LOADS {
         let mut rounds = SHAPES.map(|_| (Vec::new(), Vec::new()));
         for _ in 0..ROUNDS {
             for ((slices, classes), (ours, theirs)) in SHAPES.into_iter().zip(&mut rounds) {
-                ours.push(measure(slices, classes, backlog)?);
-                let arguments = [slices.into(), classes.into(), backlog, PACKETS];
-                let text = output(Command::new(&peer).args(arguments.map(|n| n.to_string())))?;
-                theirs.push(text.trim().parse()?);
+                ours.push(measure(slices, classes, load)?);
+                theirs.push(measure_peer(&peer, slices, classes, load)?);
             }
         }
         let medians = rounds.map(|(ours, theirs)| (median(ours), median(theirs)));
         for ((slices, classes), (ours, theirs)) in SHAPES.into_iter().zip(medians) {
-            let growth = ours / medians[0].0;
-            let case = format!("{slices} x {classes} with {backlog} queued");
-            eprintln!("{case:28} kedge {ours:5.1} ns, rte_sched {theirs:5.1} ns");
-            if ours >= theirs || growth > MOST_GROWTH {
-                misses.push(case);
-            }
-            rows.push(json!({
-                "slices": slices, "classes": classes, "backlog": backlog,
-                "kedge_ns": ours, "rte_sched_ns": theirs, "growth": growth,
-            }));
+            let (name, ratio, growth) = (load.name, ours / theirs, ours / medians[0].0);
+            println!(
+                "{name:9} {slices:6} x {classes:<7} {ours:9.1} {theirs:13.1} {ratio:6.2} {growth:7.2}"
+            );
+            misses += usize::from(ratio >= 1.0 || growth > MOST_GROWTH);
         }
     }
-    println!("{:#}", json!({ "scheduler": rows }));
-    ensure!(misses.is_empty(), "missed: {}", misses.join("; "));
+    ensure!(misses == 0, "{misses} cases miss a target");
     Ok(())
+}
+
+fn measure_peer(peer: &Path, slices: u16, classes: u8, load: Load) -> Result<f64> {
+    let arguments = [slices.into(), classes.into(), load.backlog, PACKETS];
+    let text = output(Command::new(peer).args(arguments.map(|n| n.to_string())))?;
+    Ok(text.trim().parse()?)
 }

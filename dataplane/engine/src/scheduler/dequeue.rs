@@ -5,14 +5,23 @@ use pipeline_spec::Time;
 use super::class::Quantum;
 use super::share::TAG_LIMIT;
 use super::slice::members;
-use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler};
+use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler, prefetch};
 
 /// How much of a late poll is made up for. A worker that shares its core is preempted for about
 /// this long.
 const CATCH_UP: Nanos = 20 * MILLISECOND;
 
 /// How early a packet may leave, so that a fast link passes a burst in one call.
-pub const AHEAD: Nanos = 2 * MICROSECOND;
+const AHEAD: Nanos = 2 * MICROSECOND;
+
+/// With more classes than this, their state does not stay in the nearest caches.
+const CACHED_CLASSES: usize = 512;
+
+/// The latest departure that may be made at `now`.
+#[inline]
+pub fn horizon(now: Time) -> Nanos {
+    now.0.saturating_add(AHEAD).min(NEVER - 1)
+}
 
 impl<P> Scheduler<P> {
     /// Sends what is due, up to `room` packets. No room means that the transmit ring is full, and
@@ -23,7 +32,7 @@ impl<P> Scheduler<P> {
         }
         let credit = if room == 0 { 0 } else { CATCH_UP };
         self.plan.skip_to(now.0.saturating_sub(credit));
-        let horizon = now.0.saturating_add(AHEAD).min(NEVER - 1);
+        let horizon = horizon(now);
         while room > 0 && self.plan.link.free_at <= horizon {
             let alarm = self.plan.next_alarm();
             if alarm <= self.plan.link.free_at {
@@ -89,8 +98,15 @@ impl<P> Scheduler<P> {
             spent: 0,
             room,
         };
+        let is_cold = plan.classes.len() > CACHED_CLASSES;
         let tags = &mut plan.tags[slice.classes()];
         let classes = &mut plan.classes[slice.classes()];
+        if ample && is_cold {
+            for class in members(slice.ready).map(|index| &classes[index]) {
+                prefetch(&*class.counts);
+                nodes.head(&class.plain).into_iter().for_each(prefetch);
+            }
+        }
         let mut total = 0;
         loop {
             let (index, turn) = slice.choose(tags);

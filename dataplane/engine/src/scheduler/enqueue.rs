@@ -8,8 +8,8 @@ use arrayvec::ArrayVec;
 use pipeline_spec::Time;
 
 use super::counts::Cause;
-use super::dequeue::AHEAD;
-use super::plan::{Place, Plan};
+use super::dequeue::horizon;
+use super::plan::Place;
 use super::{Gbr, Outlet, Scheduler, Ticket, prefetch};
 use crate::BURST;
 
@@ -43,9 +43,10 @@ impl<P> Scheduler<P> {
             prefetch(&*plan.classes[place.class as usize].counts);
         }
         plan.catch_up(now);
+        let horizon = horizon(now);
         let ring_full = room == 0;
         for ((packet, ticket), &place) in packets.drain(..).zip(&places) {
-            if room > 0 && self.plan.pass(now, place, ticket.length.into()) {
+            if room > 0 && self.plan.pass(horizon, place, ticket.length.into()) {
                 out.send(packet, false);
                 room -= 1;
             } else {
@@ -111,46 +112,5 @@ impl<P> Scheduler<P> {
         *tag = slice.clock.max(*tag);
         slice.review(place.index.into(), class, nodes, clock);
         plan.review(place.slice.into());
-    }
-}
-
-impl Plan {
-    /// An idle link earns no credit.
-    #[inline]
-    fn catch_up(&mut self, now: Time) {
-        if self.contest.winner().is_none() {
-            self.skip_to(now.0.min(self.next_alarm()));
-        }
-    }
-
-    /// Accounts for a packet as sent, if it would be the next to leave and could leave now.
-    #[inline(always)]
-    fn pass(&mut self, now: Time, place: Place, bytes: u32) -> bool {
-        let clock = self.link.free_at;
-        if self.contest.winner().is_some()
-            || clock.saturating_sub(now.0) > AHEAD
-            || self.next_alarm() <= clock
-        {
-            return false;
-        }
-        let slice = &mut self.slices[usize::from(place.slice)];
-        let class = &mut self.classes[place.class as usize];
-        if slice.packets > 0
-            || slice.shaped && slice.shaper.free_at > clock
-            || class.shaped && class.more.shaper.free_at > clock
-        {
-            return false;
-        }
-        if slice.shaped {
-            slice.shaper.wake(clock);
-            slice.shaper.charge(clock, bytes);
-        }
-        if class.shaped {
-            class.more.shaper.wake(clock);
-            class.more.shaper.charge(clock, bytes);
-        }
-        self.link.charge(clock, bytes + self.overhead);
-        class.counts.sent(bytes, 0);
-        true
     }
 }

@@ -14,6 +14,7 @@ pub struct Entry {
     pub ecn_capable: bool,
 }
 
+#[repr(align(32))]
 struct Node<P> {
     packet: Option<P>,
     entry: Entry,

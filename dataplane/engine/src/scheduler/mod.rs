@@ -15,6 +15,7 @@ mod dequeue;
 mod enqueue;
 mod fifo;
 mod matching;
+mod pass;
 mod plan;
 mod planner;
 mod policers;

@@ -50,6 +50,13 @@ impl Weight {
         tag + u64::from(self.cost_per_byte) * u64::from(bytes)
     }
 
+    /// The tag after sending `bytes`, unless that would be over a full frame ahead of its turn.
+    #[inline]
+    pub fn within_share(self, tag: u64, bytes: u32, clock: u64) -> Option<u64> {
+        let after = self.after(tag.max(clock), bytes);
+        (after <= self.after(clock, FRAME)).then_some(after)
+    }
+
     /// The tag after sending `bytes` out of turn.
     #[inline]
     pub fn after_advance(self, tag: u64, bytes: u32, clock: u64) -> u64 {

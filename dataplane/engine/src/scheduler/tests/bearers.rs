@@ -58,7 +58,7 @@ fn a_bearer_gets_spare_capacity_above_its_gbr() {
 fn strict_high_overtakes_a_burst_of_assured_packets() {
     let mut rig = two_slices();
     let burst = bearer(&mut rig, 1, MBIT, 1);
-    (0..300).for_each(|_| _ = rig.offer(burst));
+    (0..300).for_each(|_| rig.offer(burst));
     let voice = rig.flow(ticket(1, 46, 200), MBIT);
     rig.run(SECOND);
     assert!(rig.seen(voice).longest_wait < 200 * MICROSECOND);

@@ -15,7 +15,7 @@ fn queued_packets_outlive_their_class_their_slice_and_all_slices() {
     let mut rig = Rig::new(2 * MBIT, 4096, both);
     let flows = [0, 1, 1].map(|dscp| rig.silent_flow(ticket(1, dscp, 1000)));
     rig.wire.flows[2].assured_every = 2;
-    (0..200).for_each(|_| flows.into_iter().for_each(|flow| _ = rig.offer(flow)));
+    (0..200).for_each(|_| flows.into_iter().for_each(|flow| rig.offer(flow)));
     for slices in [vec![slice(1, MBIT, None, vec![deep(0)])], vec![]] {
         rig.replan(Some(slices));
         rig.run(500 * MILLISECOND);
@@ -27,7 +27,7 @@ fn queued_packets_outlive_their_class_their_slice_and_all_slices() {
     }
     rig.replan(None);
     assert!(rig.scheduler.is_active());
-    flows.into_iter().for_each(|flow| _ = rig.offer(flow));
+    flows.into_iter().for_each(|flow| rig.offer(flow));
     rig.run(MICROSECOND);
     assert!(!rig.scheduler.is_active());
     assert_eq!(flows.map(|flow| rig.seen(flow).packets), [201; 3]);

@@ -175,7 +175,7 @@ impl Rig {
         flow
     }
 
-    fn offer(&mut self, index: usize) -> u16 {
+    fn make(&mut self, index: usize) -> (Probe, Ticket) {
         let flow = &mut self.wire.flows[index];
         flow.offered += 1;
         let ticket = Ticket {
@@ -194,14 +194,25 @@ impl Rig {
             arrival: self.wire.now,
             assured: ticket.gbr == Gbr::Assured,
         };
-        let now = Time(self.wire.now);
-        if flow.rate > 0.0 && self.random.bool() {
-            let mut burst = [(probe, ticket)].into_iter().collect();
-            (self.scheduler).submit(now, &mut burst, 64, &mut self.wire);
-        } else {
-            self.scheduler.enqueue(now, probe, ticket, &mut self.wire);
-        }
-        ticket.length
+        (probe, ticket)
+    }
+
+    fn offer(&mut self, index: usize) {
+        let (probe, ticket) = self.make(index);
+        (self.scheduler).enqueue(Time(self.wire.now), probe, ticket, &mut self.wire);
+    }
+
+    fn next_arrival(&self) -> Nanos {
+        self.arrivals.peek().map_or(NEVER, |first| first.0.0)
+    }
+
+    fn arrive(&mut self) -> (Probe, Ticket) {
+        let Reverse((_, index)) = self.arrivals.pop().unwrap();
+        let (probe, ticket) = self.make(index);
+        let flow = &mut self.wire.flows[index];
+        flow.next += f64::from(ticket.length) * 8e9 / flow.rate;
+        (self.arrivals).push(Reverse((START + flow.next as u64, index)));
+        (probe, ticket)
     }
 
     fn poll(&mut self, room: usize) {
@@ -212,23 +223,38 @@ impl Rig {
     fn run(&mut self, span: Nanos) {
         let end = self.wire.now + span;
         loop {
-            let arrival = self.arrivals.peek().map_or(NEVER, |first| first.0.0);
+            let arrival = self.next_arrival();
             let deadline = self.scheduler.deadline().map_or(NEVER, |time| time.0);
             self.wire.now = arrival.min(deadline).clamp(self.wire.now, end);
             if self.wire.now == end {
                 return;
             }
-            if arrival < deadline
-                && let Some(Reverse((_, index))) = self.arrivals.pop()
-            {
-                let length = self.offer(index);
-                let flow = &mut self.wire.flows[index];
-                flow.next += f64::from(length) * 8e9 / flow.rate;
-                (self.arrivals).push(Reverse((START + flow.next as u64, index)));
+            if arrival < deadline {
+                let mut burst = [self.arrive()].into_iter().collect();
+                (self.scheduler).submit(Time(self.wire.now), &mut burst, 64, &mut self.wire);
             } else {
                 self.poll(usize::MAX);
                 let next = self.scheduler.deadline();
                 assert!(next.is_none_or(|next| next.0 > self.wire.now));
+            }
+        }
+    }
+
+    /// Takes the arrivals of each `period` as one burst, as a busy worker does.
+    fn run_in_bursts(&mut self, span: Nanos, period: Nanos) {
+        let end = self.wire.now + span;
+        while self.wire.now < end {
+            self.wire.now += period;
+            let mut burst = arrayvec::ArrayVec::new();
+            loop {
+                while !burst.is_full() && self.next_arrival() <= self.wire.now {
+                    burst.push(self.arrive());
+                }
+                let now = Time(self.wire.now);
+                (self.scheduler).submit(now, &mut burst, usize::MAX, &mut self.wire);
+                if self.next_arrival() > self.wire.now {
+                    break;
+                }
             }
         }
     }

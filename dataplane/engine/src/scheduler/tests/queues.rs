@@ -56,7 +56,7 @@ fn a_stated_buffer_drops_at_its_tail_and_all_is_counted() {
     };
     let mut rig = Rig::new(8 * MBIT, 4096, vec![slice(1, 0, None, vec![bounded])]);
     let flow = rig.silent_flow(ticket(1, 0, 1000));
-    (0..25).for_each(|_| _ = rig.offer(flow));
+    (0..25).for_each(|_| rig.offer(flow));
     assert_eq!(rig.seen(flow).drops, [DropReason::QueueFull; 15]);
     assert_eq!(rig.scheduler.oldest(Some(SliceId(1))), Some(Time(START)));
     assert_eq!(rig.scheduler.oldest(Some(SliceId(2))), None);

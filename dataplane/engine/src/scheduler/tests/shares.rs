@@ -55,9 +55,14 @@ fn random_hierarchies_stay_within_two_percent_of_the_fluid_model() {
             .map(|slice| (0..slice.classes.len()).map(|c| offer(slice, c)).collect())
             .collect();
         let frame = u64::from(longest) * 8 * SECOND / speed;
-        rig.run((5_000 * frame).max(MILLISECOND));
-        rig.forget();
-        rig.run((16_000 * frame).max(MILLISECOND));
+        for frames in [5_000, 16_000] {
+            let span = (frames * frame).max(MILLISECOND);
+            rig.forget();
+            match seed / 6 % 2 {
+                0 => rig.run(span),
+                _ => rig.run_in_bursts(span, (8 * frame).min(5 * MILLISECOND)),
+            }
+        }
 
         let expected = fluid::rates(speed as f64, &slices, &loads).concat();
         for (flow, expected) in expected.into_iter().enumerate() {
@@ -127,7 +132,7 @@ fn a_late_poll_is_made_up_for_but_idleness_and_a_full_ring_are_not() {
         let mut rig = Rig::new(speed, 4096, vec![slice(1, 0, pir, vec![])]);
         let flow = rig.silent_flow(ticket(1, 0, 1000));
         rig.run(SECOND);
-        (0..100).for_each(|_| _ = rig.offer(flow));
+        (0..100).for_each(|_| rig.offer(flow));
         rig.poll(64);
         assert_eq!(rig.seen(flow).packets, 1);
         rig.wire.now += 10 * MILLISECOND;
