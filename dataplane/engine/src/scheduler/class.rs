@@ -240,7 +240,7 @@ impl Class {
                 }
             }
             sent += turn.spend(&self.counts, &entry);
-            if turn.is_over() | self.shaped | self.has_bearers {
+            if self.plain.is_empty() | turn.is_over() | self.shaped | self.has_bearers {
                 break;
             }
         }

@@ -3,6 +3,7 @@
 use pipeline_spec::Time;
 
 use super::class::Quantum;
+use super::race::OUT;
 use super::share::TAG_LIMIT;
 use super::slice::members;
 use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler, prefetch};
@@ -34,13 +35,12 @@ impl<P> Scheduler<P> {
         self.plan.skip_to(now.0.saturating_sub(credit));
         let horizon = horizon(now);
         while room > 0 && self.plan.link.free_at <= horizon {
-            let alarm = self.plan.next_alarm();
-            if alarm <= self.plan.link.free_at {
+            if self.plan.next_alarm() <= self.plan.link.free_at {
                 self.ring(out);
-            } else if let Some(at) = self.plan.contest.winner() {
+            } else if let Some(at) = self.plan.next_turn() {
                 room = self.serve(at, now, horizon, room, out);
-            } else if alarm <= horizon {
-                self.plan.skip_to(alarm);
+            } else if self.plan.next_alarm() <= horizon {
+                self.plan.skip_to(self.plan.next_alarm());
             } else {
                 break;
             }
@@ -87,7 +87,6 @@ impl<P> Scheduler<P> {
         let (slice, clock) = (&mut plan.slices[at], plan.link.free_at);
         let in_turn = slice.key >= TAG_LIMIT;
         let ample = in_turn
-            && slice.packets > 1
             && plan.link.has_frame_by(horizon)
             && (!slice.shaped || slice.shaper.has_frame_by(horizon));
         let mut quantum = Quantum {
@@ -101,7 +100,7 @@ impl<P> Scheduler<P> {
         let is_cold = plan.classes.len() > CACHED_CLASSES;
         let tags = &mut plan.tags[slice.classes()];
         let classes = &mut plan.classes[slice.classes()];
-        if ample && is_cold {
+        if is_cold && ample && slice.key != OUT {
             for class in members(slice.ready).map(|index| &classes[index]) {
                 prefetch(&*class.counts);
                 nodes.head(&class.plain).into_iter().for_each(prefetch);
@@ -124,7 +123,7 @@ impl<P> Scheduler<P> {
                 break;
             }
         }
-        plan.charge(at, in_turn, total);
+        plan.charge(at, total);
         plan.link.charge(clock, quantum.spent);
         quantum.room
     }

@@ -98,7 +98,11 @@ impl<P> Scheduler<P> {
 
         class.push(nodes, now, packet, ticket);
         slice.packets += 1;
-        if class.packets > 1 && ticket.gbr == Gbr::No {
+        let tag = &mut plan.tags[place.class as usize];
+        *tag = slice.clock.max(*tag);
+        // A plain packet changes nothing for the port if its slice is already waiting to send.
+        if (slice.ready != 0) & !class.shaped & (ticket.gbr == Gbr::No) {
+            slice.ready |= 1 << place.index;
             return;
         }
         let clock = plan.link.free_at;
@@ -108,8 +112,6 @@ impl<P> Scheduler<P> {
         if slice.shaped && slice.packets == 1 {
             slice.shaper.wake(clock);
         }
-        let tag = &mut plan.tags[place.class as usize];
-        *tag = slice.clock.max(*tag);
         slice.review(place.index.into(), class, nodes, clock);
         plan.review(place.slice.into());
     }

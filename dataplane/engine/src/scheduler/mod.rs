@@ -111,7 +111,7 @@ impl<P> Scheduler<P> {
         let plan = &self.plan;
         if self.nodes.is_empty() {
             None
-        } else if plan.contest.winner().is_some() {
+        } else if !plan.is_idle() {
             Some(Time(plan.link.free_at))
         } else {
             Some(Time(plan.next_alarm().max(plan.link.free_at)))
@@ -147,7 +147,9 @@ impl<P> Scheduler<P> {
                 slice.review(index, class, &self.nodes, 0);
             }
             slice.packets = 0;
+            slice.is_newcomer = false;
             plan.review(at);
         }
+        plan.newcomers.clear();
     }
 }

@@ -14,7 +14,7 @@ impl Plan {
     /// An idle link earns no credit.
     #[inline]
     pub(super) fn catch_up(&mut self, now: Time) {
-        if self.contest.winner().is_none() {
+        if self.is_idle() {
             self.skip_to(now.0.min(self.next_alarm()));
         }
     }
@@ -32,7 +32,7 @@ impl Plan {
         {
             return false;
         }
-        if first != OUT {
+        if first != OUT || !self.newcomers.is_empty() {
             let Some(tag) = slice.weight.within_share(slice.tag, bytes, self.clock) else {
                 return false;
             };

@@ -1,6 +1,6 @@
 //! A port's slices and classes with their running state, and the contest between the slices.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::mem::replace;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::race::{OUT, Race};
 use super::shaper::Shaper;
 use super::share::{CLOCK_LIMIT, TAG_LIMIT, Weight};
 use super::slice::{OVERTAKING, Slice};
-use super::{NEVER, Nanos, Ticket};
+use super::{FRAME, NEVER, Nanos, Ticket};
 
 /// Preamble, FCS and the gap between frames.
 const WIRE_OVERHEAD: u32 = 24;
@@ -32,6 +32,9 @@ pub struct Plan {
     pub(super) greed: u32,
     /// The slices that may send, by tag. Those with an assured packet come before all others.
     pub(super) contest: Race,
+    /// Slices that have just become ready and are less than a frame ahead of their share. They
+    /// go before the contest's others, and most are empty again without having entered it.
+    pub(super) newcomers: VecDeque<u16>,
     /// The virtual clock of the slices.
     pub(super) clock: u64,
     /// The slices that need a review, by its time.
@@ -143,6 +146,7 @@ impl Plan {
             // With every slice flooded, a few bursts' worth of buffers should still be free.
             greed: (capacity / 256 / slices.len()).clamp(1, 4).ilog2(),
             contest: Race::new(slices.len()),
+            newcomers: VecDeque::with_capacity(slices.len()),
             clock: 0,
             alarms: Race::new(slices.len()),
             epoch: 0,
@@ -182,6 +186,29 @@ impl Plan {
         }
     }
 
+    /// Whether no slice may send.
+    #[inline]
+    pub(super) fn is_idle(&self) -> bool {
+        (self.contest.least() == OUT) & self.newcomers.is_empty()
+    }
+
+    /// The slice whose turn it is.
+    #[inline]
+    pub(super) fn next_turn(&mut self) -> Option<usize> {
+        while self.contest.least() >= TAG_LIMIT
+            && let Some(at) = self.newcomers.pop_front()
+        {
+            let slice = &mut self.slices[usize::from(at)];
+            slice.is_newcomer = false;
+            // It may have sent since it was listed, out of turn or past the queues.
+            if slice.ready != 0 && slice.shaper.free_at <= self.link.free_at {
+                return Some(at.into());
+            }
+            self.review(at.into());
+        }
+        self.contest.winner()
+    }
+
     #[inline]
     pub(super) fn next_alarm(&self) -> Nanos {
         match self.alarms.least() {
@@ -210,7 +237,14 @@ impl Plan {
         }
         slice.tag = slice.tag.max(self.clock);
         let key = slice.tag + TAG_LIMIT * u64::from(slice.urgent == 0);
-        let key = if ready { key } else { OUT };
+        let mut key = if ready { key } else { OUT };
+        if ready && slice.urgent == 0 && (slice.key == OUT || slice.is_newcomer) {
+            if !slice.is_newcomer && slice.tag < slice.weight.after(self.clock, FRAME) {
+                slice.is_newcomer = true;
+                self.newcomers.push_back(at as u16);
+            }
+            key = if slice.is_newcomer { OUT } else { key };
+        }
         if replace(&mut slice.key, key) != key {
             self.contest.set(at, key);
         }
@@ -221,11 +255,15 @@ impl Plan {
 
     /// Accounts among the slices for `bytes` that the one at `at` sent.
     #[inline]
-    pub(super) fn charge(&mut self, at: usize, in_turn: bool, bytes: u32) {
+    pub(super) fn charge(&mut self, at: usize, bytes: u32) {
         let now = self.link.free_at;
         let slice = &mut self.slices[at];
-        if in_turn {
-            self.clock = slice.tag;
+        if slice.key >= TAG_LIMIT {
+            self.clock = if slice.key == OUT {
+                self.clock
+            } else {
+                slice.tag
+            };
             slice.tag = slice.weight.after(slice.tag, bytes);
         } else {
             slice.tag = slice.weight.after_advance(slice.tag, bytes, self.clock);
@@ -236,7 +274,7 @@ impl Plan {
         let tag = slice.tag;
         self.review(at);
         // What a slice took while no other wanted it is not held against it.
-        if self.contest.winner().is_none() {
+        if self.is_idle() {
             self.clock = tag;
         }
         if self.clock >= CLOCK_LIMIT {

@@ -29,6 +29,7 @@ pub struct Slice {
     pub first_class: u32,
     pub class_count: u16,
     pub shaped: bool,
+    pub is_newcomer: bool,
     pub packets: u32,
     /// The strict-high class, if there is one.
     pub high: u32,
