@@ -28,8 +28,8 @@ use crate::flow::{Flow, Link};
 
 /// Stands for no match, and comes after every position.
 const NOTHING: u32 = u32::MAX;
-/// The packets that go through the stages together.
-const STAGE: usize = 32;
+/// The packets that go through the stages together, one for each bit of a word.
+const STAGE: usize = u64::BITS as usize;
 const MAX_TREES: usize = 16;
 
 /// What is known of a packet.

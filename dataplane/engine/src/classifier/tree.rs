@@ -73,9 +73,9 @@ impl Tree {
             .unwrap_or(NOTHING)
     }
 
-    /// Lowers each of the first `count` of `best` to what this tree finds for its key.
+    /// Lowers each of the first `count` of `best`, at least one, to what this tree finds for its key.
     ///
-    /// All keys go down one level at a time, and those that are done leave the list by arithmetic.
+    /// All keys go down one level at a time, and those that are done leave the set by arithmetic.
     /// So no branch depends on a key, and the cache misses of one level overlap.
     #[inline(always)]
     pub fn lower_each(
@@ -86,34 +86,39 @@ impl Tree {
         best: &mut [u32; STAGE],
         narrow: bool,
     ) {
+        let everyone = u64::MAX >> (STAGE - count);
         let mut reached = [self.root; STAGE];
-        let mut going: [u8; STAGE] = std::array::from_fn(|at| at as u8);
-        let mut left = if self.root.is_leaf() { 0 } else { count };
-        while left > 0 {
-            for at in 0..std::mem::take(&mut left).min(STAGE) {
-                let packet = usize::from(going[at]) % STAGE;
-                let node = self.child(reached[packet], &keys[packet]);
-                reached[packet] = node;
-                going[left % STAGE] = packet as u8;
-                left += usize::from(!node.is_leaf());
-            }
+        let mut going = if self.root.is_leaf() { 0 } else { everyone };
+        while going != 0 {
+            going = keep(going, |packet| {
+                reached[packet] = self.child(reached[packet], &keys[packet]);
+                !reached[packet].is_leaf()
+            });
         }
-        for (packet, leaf) in reached.iter().enumerate().take(count) {
-            going[left % STAGE] = packet as u8;
-            left += usize::from(leaf.extent != 0);
-        }
+        going = keep(everyone, |packet| reached[packet].extent != 0);
         let mut round = 0;
-        while left > 0 {
-            for at in 0..std::mem::take(&mut left).min(STAGE) {
-                let packet = usize::from(going[at]) % STAGE;
+        while going != 0 {
+            going = keep(going, |packet| {
                 let leaf = reached[packet];
                 let region = self.listed[leaf.start as usize + round];
                 let position = checks.position(region, &keys[packet], narrow);
                 best[packet] = best[packet].min(position);
-                going[left % STAGE] = packet as u8;
-                left += usize::from((position == NOTHING) & (round + 1 < leaf.extent.into()));
-            }
+                (position == NOTHING) & (round + 1 < leaf.extent.into())
+            });
             round += 1;
         }
     }
+}
+
+/// Those of a set of packets, a bit each, for which `stays` is true. With a list in memory instead,
+/// each packet's loads would wait to learn where the packet before it was stored.
+#[inline(always)]
+fn keep(mut packets: u64, mut stays: impl FnMut(usize) -> bool) -> u64 {
+    let mut kept = 0;
+    while packets != 0 {
+        let packet = packets.trailing_zeros() as usize % STAGE;
+        kept |= u64::from(stays(packet)) << packet;
+        packets &= packets - 1;
+    }
+    kept
 }
