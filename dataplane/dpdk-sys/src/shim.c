@@ -70,7 +70,7 @@ int kedge_link(uint16_t port, bool *up, uint32_t *megabits)
 
 static ssize_t write_log(void *sink, const char *text, size_t length)
 {
-	((kedge_log_sink)sink)(text, length);
+	((kedge_log_sink)sink)(text, length, rte_log_cur_msg_loglevel() <= (int)RTE_LOG_WARNING);
 	return length;
 }
 

@@ -58,5 +58,5 @@ int kedge_find_port(const char *name, uint16_t *port);
 int kedge_link(uint16_t port, bool *up, uint32_t *megabits);
 
 /* Sends DPDK's log to `sink`, which any thread may call. */
-typedef void (*kedge_log_sink)(const char *text, size_t length);
+typedef void (*kedge_log_sink)(const char *text, size_t length, bool is_complaint);
 int kedge_log_to(kedge_log_sink sink);

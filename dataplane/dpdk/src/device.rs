@@ -131,7 +131,7 @@ impl Device {
         check(
             result,
             "the device did not start",
-            "Check its arguments, and mbufs in [dpdk].",
+            "Check its arguments, and that a memif client's server is running.",
         )?;
         let mac = self.set_up_addresses(options.mac)?;
         drop(lock);

@@ -23,7 +23,7 @@ pub use device::{Device, DeviceOptions, Started};
 pub use eal::{Eal, EalOptions, Registration};
 pub use error::Error;
 pub use mbuf::Mbuf;
-pub use memory::{Memory, free_huge_page_bytes};
+pub use memory::{Memory, available_bytes, free_huge_page_bytes};
 pub use name::{BadDeviceName, DeviceName};
 pub use pool::{NumaNode, Pool, PoolShape};
 pub use port::{Link, Losses, Port};

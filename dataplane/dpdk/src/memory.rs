@@ -11,6 +11,17 @@ pub enum Memory {
     SmallPages(usize),
 }
 
+/// Ordinary memory that this process can take, within its container's limit. `None` if unknown.
+pub fn available_bytes() -> Option<usize> {
+    let report = fs::read_to_string("/proc/meminfo").ok()?;
+    let line = report
+        .lines()
+        .find_map(|line| line.strip_prefix("MemAvailable:"))?;
+    let kilobytes: usize = line.trim_end_matches("kB").trim().parse().ok()?;
+    let limit = fs::read_to_string("/sys/fs/cgroup/memory.max").unwrap_or_default();
+    Some((kilobytes * 1024).min(limit.trim().parse().unwrap_or(usize::MAX)))
+}
+
 /// Over all page sizes, less what other processes have been promised.
 pub fn free_huge_page_bytes() -> usize {
     let sizes = fs::read_dir("/sys/kernel/mm/hugepages")

@@ -78,7 +78,7 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// It falls back to any NUMA node where the one asked for has no room.
-    pub fn new(eal: Eal, shape: PoolShape, numa_node: NumaNode) -> Result<Self, Error> {
+    pub fn new(_eal: Eal, shape: PoolShape, numa_node: NumaNode) -> Result<Self, Error> {
         static MADE: AtomicU32 = AtomicU32::new(0);
         let name = format!("kedge{}", MADE.fetch_add(1, Ordering::Relaxed));
         let name = CString::new(name).expect("a number holds no NUL");
@@ -106,7 +106,7 @@ impl Pool {
                     "NUMA node {} has no room for its packet buffers",
                     numa_node.0
                 );
-                let pool = Self::new(eal, shape, NumaNode::ANY)?;
+                let pool = Self::new(_eal, shape, NumaNode::ANY)?;
                 Ok(Self { numa_node, ..pool })
             }
             None => Err(Error::explained(
