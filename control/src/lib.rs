@@ -8,8 +8,10 @@
 
 mod agent;
 mod client;
+mod compile;
 mod error;
 pub mod limits;
+mod model;
 mod network;
 mod notice;
 pub mod proto;

@@ -13,7 +13,6 @@ pub(crate) struct Compiled {
     network: network::Network,
 }
 
-#[allow(dead_code)]
 impl Compiled {
     /// Compiles the trees as they are after an edit, and adds what the data plane must change.
     /// `self` is what `before` compiled to. An error's path starts at the root.

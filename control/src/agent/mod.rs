@@ -1,33 +1,94 @@
 //! The agent's core. It does no I/O and reads no clock.
+//!
+//! A request writes entities to the [`State`]. [`derive`](Agent::derive) checks what was written
+//! and compiles all that depends on it. The changes then go to the data plane in one commit, and if
+//! any step fails, everything is rolled back.
 
+mod assign;
+mod batch;
+mod clones;
+mod derive;
+mod edit;
+mod events;
+mod listing;
+mod operation;
+mod policy_sets;
+mod references;
+mod repeats;
+mod sessions;
+mod shared_rates;
 mod status;
+mod targets;
+mod transaction;
 
-use pipeline_spec::{Node, Pipeline, Time};
+use std::net::IpAddr;
 
-use crate::proto::{
-    ConfigureBundlesReply, ConfigureBundlesRequest, ConfigureReply, ConfigureRequest, ContextPage,
-    DataTrees, EditReply, EditRequest, ListContextsRequest, Outcome,
-};
+use foldhash::HashSet;
+use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
+
+use self::assign::Cursors;
+use self::batch::Delayed;
+use self::policy_sets::PolicySets;
+use self::repeats::Repeats;
+use self::sessions::Installed;
+use self::shared_rates::SubscriberRate;
+use crate::compile::Compiler;
+use crate::model::{DEFAULT_TENANT, Id, Journaled, Link, Serial, State};
+use crate::proto::DataTrees;
 use crate::trees::Compiled;
-use crate::yang::{self, Path};
-use crate::{Error, Notice, Reply, Request, Result};
+use crate::{Notice, Reply, Request};
 
 /// Times are nanoseconds since 1970.
 pub struct Agent {
     node: Node,
+    addresses: HashSet<IpAddr>,
     pipeline: Box<dyn Pipeline>,
+    /// The node's own trees. The tenants are in `state`.
     trees: DataTrees,
     compiled: Compiled,
+    state: State,
+    default_tenant: Id,
+
+    sessions: Journaled<Serial, Installed>,
+    subscribers: Journaled<SubscriberId, Vec<SubscriberRate>>,
+    policy_sets: PolicySets,
+    /// For the data plane, when the transaction ends.
+    changes: Vec<Change>,
+    /// The trees from before the transaction, if it has edited them.
+    replaced_trees: Option<(DataTrees, Compiled)>,
+
+    cursors: Cursors,
+    repeats: Repeats,
+    delayed: Delayed,
+    notices: Vec<Notice>,
+    last_notification: u32,
 }
 
 impl Agent {
     pub fn new(node: Node, pipeline: Box<dyn Pipeline>) -> Self {
-        Self {
+        let mut agent = Self {
+            addresses: node.addresses().collect(),
             node,
             pipeline,
             trees: DataTrees::default(),
             compiled: Compiled::default(),
-        }
+            state: State::default(),
+            default_tenant: DEFAULT_TENANT.into(),
+            sessions: Journaled::default(),
+            subscribers: Journaled::default(),
+            policy_sets: PolicySets::default(),
+            changes: Vec::new(),
+            replaced_trees: None,
+            cursors: Cursors::default(),
+            repeats: Repeats::default(),
+            delayed: Delayed::default(),
+            notices: Vec::new(),
+            last_notification: 0,
+        };
+        agent.keep_default_tenant();
+        agent.state.take_touches();
+        agent.state.commit();
+        agent
     }
 
     pub fn node(&self) -> &Node {
@@ -54,71 +115,46 @@ impl Agent {
         self.pipeline.settle();
     }
 
-    pub fn configure(&mut self, _now: Time, _request: ConfigureRequest) -> ConfigureReply {
-        Error::unsupported("operations are not supported").into()
-    }
-
-    pub fn configure_bundles(
-        &mut self,
-        _now: Time,
-        _request: ConfigureBundlesRequest,
-    ) -> ConfigureBundlesReply {
-        Error::unsupported("bundles are not supported").into()
-    }
-
-    pub fn edit(&mut self, _now: Time, request: EditRequest) -> EditReply {
-        match self.try_edit(request) {
-            Ok(()) => EditReply {
-                result: Some(Outcome::Ok.into()),
-                ..EditReply::default()
-            },
-            Err(error) => error.into(),
-        }
-    }
-
-    fn try_edit(&mut self, mut request: EditRequest) -> Result<()> {
-        yang::check(&mut request, "")?;
-        let mut trees = self.trees.clone();
-        for path in &request.delete {
-            trees = Path::parse::<DataTrees>(path, "")?.delete(&trees)?;
-        }
-        let trees = yang::merge(&trees, &request.merge.unwrap_or_default());
-        if trees.tenants.is_some() {
-            return Err(Error::unsupported("tenants are not supported"));
-        }
-        let mut changes = Vec::new();
-        let compiled = self
-            .compiled
-            .next(&self.node, &self.trees, &trees, &mut changes)?;
-        self.pipeline.commit(changes).map_err(Error::invalid)?;
-        (self.trees, self.compiled) = (trees, compiled);
-        Ok(())
-    }
-
-    /// The node at `path`, with its ancestors.
-    pub fn get(&self, path: &str) -> Result<DataTrees> {
-        let path = Path::parse::<DataTrees>(path, "")?;
-        path.get(&self.trees).ok_or_else(|| path.absent())
-    }
-
-    pub fn contexts(&self, _request: &ListContextsRequest) -> Result<ContextPage> {
-        Ok(ContextPage::default())
-    }
-
-    /// The tenant that a client is bound to.
-    pub fn tenant_of(&self, _client: &str) -> String {
-        "default".into()
-    }
-
-    /// When [`advance`](Self::advance) next has something to run.
+    /// When [`advance`](Self::advance) next has an operation to run.
     pub fn deadline(&self) -> Option<Time> {
-        None
+        self.delayed.deadline()
     }
 
     /// Runs the operations that are due, and turns the data plane's events into notifications.
-    pub fn advance(&mut self, _now: Time) {}
+    pub fn advance(&mut self, now: Time) {
+        self.take_events(now);
+        self.run_delayed(now);
+    }
 
     pub fn take_notifications(&mut self) -> Vec<Notice> {
-        Vec::new()
+        std::mem::take(&mut self.notices)
+    }
+
+    /// The tenant that a client is bound to.
+    pub fn tenant_of(&self, client: &str) -> String {
+        self.tenant(client).to_string()
+    }
+
+    fn tenant(&self, client: &str) -> Id {
+        let bound = self.state.holders(&Link::Client(client.into())).next();
+        bound
+            .map_or(&self.default_tenant, |key| &key.tenant)
+            .clone()
+    }
+
+    /// How many entries the agent's tables of entities have. It comes back to where it was when
+    /// what was added is deleted.
+    pub fn entries(&self) -> usize {
+        let derived = self.sessions.len() + self.subscribers.len() + self.policy_sets.len();
+        self.state.keys_from(0).count() + self.state.index.len() + derived
+    }
+
+    fn compiler(&self) -> Compiler<'_> {
+        Compiler {
+            node: &self.node,
+            addresses: &self.addresses,
+            trees: &self.compiled,
+            state: &self.state,
+        }
     }
 }

@@ -19,6 +19,10 @@ impl Agent {
             received_bytes: counts.received.bytes,
             sent_packets: counts.sent.packets,
             sent_bytes: counts.sent.bytes,
+            device_missed: counts.device.missed,
+            device_no_buffer: counts.device.no_buffer,
+            device_receive_errors: counts.device.receive_errors,
+            device_transmit_errors: counts.device.transmit_errors,
         });
         Ports {
             ports: ports.collect(),

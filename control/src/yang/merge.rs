@@ -14,15 +14,12 @@ pub fn merge(message: &'static Message, base: &[u8], patch: &[u8]) -> Vec<u8> {
         displaced |= field.excludes;
     }
     let mut out = Vec::with_capacity(base.len() + patch.len());
-    for (field, value) in items(message, base) {
-        if (given | displaced) & field.bit == 0 {
-            put(&mut out, field, value);
-        }
-    }
-    for field in message.fields.iter().filter(|field| given & field.bit != 0) {
+    let kept = items(message, base).fold(0, |kept, (field, _)| kept | field.bit) & !displaced;
+    for field in (message.fields.iter()).filter(|field| (given | kept) & field.bit != 0) {
         let mut old = values(message, base, field);
         let new = values(message, patch, field);
         match field.message() {
+            _ if given & field.bit == 0 => old.for_each(|value| put(&mut out, field, value)),
             _ if field.is_keyed() || field.is_set() => put_entries(&mut out, field, old.chain(new)),
             Some(inner) if !field.repeated => {
                 let old = old.next().map_or(&[][..], Value::bytes);

@@ -51,13 +51,14 @@ pub fn to_json<M: Model>(message: &M) -> serde_json::Value {
 }
 
 /// Checks ranges, formats, keys and choices, and brings addresses to their canonical form.
-pub fn check<M: Model>(message: &mut M, module: &str) -> Result<()> {
+/// Returns the message encoded.
+pub fn check<M: Model>(message: &mut M, module: &str) -> Result<Vec<u8>> {
     let given = message.encode_to_vec();
     let canonical = check::canonical(schema::of::<M>(), &given, module)?;
     if canonical != given {
         *message = decode(&canonical);
     }
-    Ok(())
+    Ok(canonical)
 }
 
 /// YANG's merge: leaves replace, leaf-lists gain values, list entries merge by key, and a case of
@@ -76,4 +77,10 @@ pub fn merge_encoded<M: Model>(base: &[u8], patch: &[u8]) -> Vec<u8> {
 pub fn value_name(enumeration: &str, number: i32) -> &'static str {
     let value = schema::enumeration(enumeration).value(number as u64);
     value.map_or("", |value| &value.name)
+}
+
+/// The numbers of the values of the enum with this full name.
+pub fn values(enumeration: &str) -> impl Iterator<Item = u32> + use<> {
+    let values = &schema::enumeration(enumeration).values;
+    values.iter().map(|value| value.number as u32)
 }

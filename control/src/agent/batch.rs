@@ -1,0 +1,353 @@
+//! `configure` and `configure-bundles`: the order of operations, their delays, and what a failure
+//! undoes (§5.1). A single operation is a batch of one.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+use pipeline_spec::Time;
+
+use super::Agent;
+use super::repeats::Digest;
+use super::sessions::subject;
+use crate::model::{Id, Key};
+use crate::proto::notification::Kind;
+use crate::proto::{
+    BundleResult, ConfigResult, ConfigureBundlesReply, ConfigureBundlesRequest, ConfigureReply,
+    ConfigureRequest, ErrorType, OpResult, OpType, Outcome, RefScope, Strategy,
+};
+use crate::request::{BUNDLES, CONFIGURE};
+use crate::{Error, FPC, Result, limits, yang};
+
+struct Batch {
+    tenant: Id,
+    client: String,
+    is_bundle: bool,
+    is_atomic: bool,
+    received: Time,
+    /// Of its encoded request.
+    bytes: usize,
+    /// `None` if a repeat is to be carried out again.
+    digest: Option<Digest>,
+    waiting: VecDeque<ConfigureRequest>,
+    results: Vec<ConfigureReply>,
+    /// The entities in the operations so far, if one has the reference scope `bundle`.
+    in_scope: Option<HashSet<Key>>,
+    written: Vec<Key>,
+    /// The encoded reply that it had at once.
+    first_reply: Vec<u8>,
+}
+
+/// Batches that wait, by when they go on and then by arrival.
+#[derive(Default)]
+pub struct Delayed {
+    batches: BTreeMap<(Time, u64), Batch>,
+    last_number: u64,
+    bytes: usize,
+}
+
+impl Delayed {
+    pub fn deadline(&self) -> Option<Time> {
+        self.batches.keys().next().map(|&(due, _)| due)
+    }
+
+    fn check_room(&self, bytes: usize) -> Result<()> {
+        if self.batches.len() >= limits::DELAYED_REQUESTS {
+            return Err(Error::limit(limits::DELAYED_REQUESTS, "delayed requests"));
+        }
+        if self.bytes + bytes > limits::DELAYED_BYTES {
+            return Err(Error::limit(
+                limits::DELAYED_BYTES,
+                "bytes of delayed requests",
+            ));
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, due: Time, batch: Batch) {
+        self.last_number += 1;
+        self.bytes += batch.bytes;
+        self.batches.insert((due, self.last_number), batch);
+    }
+
+    fn take_due(&mut self, now: Time) -> Option<(Time, Batch)> {
+        let first = self
+            .batches
+            .first_entry()
+            .filter(|first| first.key().0 <= now)?;
+        let ((due, _), batch) = first.remove_entry();
+        self.bytes -= batch.bytes;
+        Some((due, batch))
+    }
+}
+
+fn answer(op_id: Option<u64>, reply: impl Into<ConfigureReply>) -> ConfigureReply {
+    ConfigureReply {
+        op_id,
+        ..reply.into()
+    }
+}
+
+fn aborted(what: &str, culprit: Option<u64>) -> Error {
+    let culprit = culprit.unwrap_or_default();
+    Error::new(
+        ErrorType::Aborted,
+        format_args!("{what}, since operation {culprit} failed"),
+    )
+}
+
+impl Batch {
+    /// When its next step may run. An atomic batch is one step.
+    fn due(&self) -> Option<Time> {
+        let count = if self.is_atomic { usize::MAX } else { 1 };
+        let delay = self.waiting.iter().take(count).map(|op| op.delay()).max()?;
+        Some(self.received + Duration::from_millis(delay.into()))
+    }
+
+    fn skip_the_rest(&mut self, culprit: Option<u64>) {
+        let skipped = self
+            .waiting
+            .drain(..)
+            .map(|op| answer(op.op_id, aborted("skipped", culprit)));
+        self.results.extend(skipped);
+    }
+
+    fn results_so_far(&self) -> Vec<ConfigureReply> {
+        let pending = self.waiting.iter().map(|op| ConfigureReply {
+            op_id: op.op_id,
+            result: Some(Outcome::OkNotifyFollows.into()),
+            ..ConfigureReply::default()
+        });
+        self.results.iter().cloned().chain(pending).collect()
+    }
+
+    /// A request that has changed nothing, and will not, may as well run again.
+    fn is_worth_remembering(&self) -> bool {
+        !self.written.is_empty() || !self.waiting.is_empty()
+    }
+}
+
+impl Agent {
+    /// One operation. Call [`settle`](Self::settle) before its reply is sent.
+    pub fn configure(&mut self, now: Time, mut request: ConfigureRequest) -> ConfigureReply {
+        let op_id = request.op_id;
+        let body = yang::check(&mut request, FPC).map_err(|error| error.at(CONFIGURE));
+        let batch = body.and_then(|body| self.batch(now, &body, vec![request], None));
+        match batch {
+            Ok(batch) => self.start(now, batch, |mut results| results.remove(0)),
+            Err(error) => answer(op_id, error),
+        }
+    }
+
+    /// Call [`settle`](Self::settle) before the reply is sent.
+    pub fn configure_bundles(
+        &mut self,
+        now: Time,
+        mut request: ConfigureBundlesRequest,
+    ) -> ConfigureBundlesReply {
+        let body = check_bundles(&mut request).map_err(|error| error.at(BUNDLES));
+        let strategy = Some(request.trans_strategy());
+        match body.and_then(|body| self.batch(now, &body, request.bundles, strategy)) {
+            Ok(batch) => self.start(now, batch, bundles_reply),
+            Err(error) => error.into(),
+        }
+    }
+
+    /// `strategy` is a bundle's.
+    fn batch(
+        &self,
+        now: Time,
+        body: &[u8],
+        operations: Vec<ConfigureRequest>,
+        strategy: Option<Strategy>,
+    ) -> Result<Batch> {
+        if operations.iter().any(|op| op.delay() > 0) {
+            self.delayed.check_room(body.len())?;
+        }
+        let client = operations.iter().find_map(|op| op.client_id.clone());
+        let client = client.unwrap_or_default();
+        let tenant = self.tenant(&client);
+        let repeatable =
+            |op: &ConfigureRequest| op.op_id.is_some() && op.op_type() != OpType::Query;
+        let is_repeatable = operations.iter().any(repeatable);
+        let has_scope = |op: &ConfigureRequest| op.op_ref_scope() == RefScope::Bundle;
+        Ok(Batch {
+            digest: is_repeatable.then(|| self.repeats.digest(&tenant, strategy.is_some(), body)),
+            tenant,
+            client,
+            is_bundle: strategy.is_some(),
+            is_atomic: strategy == Some(Strategy::AllOrNothing),
+            received: now,
+            bytes: body.len(),
+            in_scope: operations.iter().any(has_scope).then(HashSet::default),
+            waiting: operations.into(),
+            results: Vec::new(),
+            written: Vec::new(),
+            first_reply: Vec::new(),
+        })
+    }
+
+    fn start<R: yang::Model>(
+        &mut self,
+        now: Time,
+        mut batch: Batch,
+        reply: fn(Vec<ConfigureReply>) -> R,
+    ) -> R {
+        // What was due before this request arrived goes first.
+        self.run_delayed(now);
+        if let Some(first) = batch.digest.and_then(|digest| self.repeats.reply(digest)) {
+            return yang::decode(first);
+        }
+        let due = self.run(now, &mut batch);
+        let reply = reply(match due {
+            Some(_) => batch.results_so_far(),
+            None => std::mem::take(&mut batch.results),
+        });
+        if let Some(digest) = batch.digest.filter(|_| batch.is_worth_remembering()) {
+            let encoded = reply.encode_to_vec();
+            batch.first_reply.extend(due.map_or(&[][..], |_| &encoded));
+            self.repeats.remember(digest, encoded, &batch.written);
+        }
+        if let Some(due) = due {
+            self.delayed.add(due, batch);
+        }
+        reply
+    }
+
+    pub(super) fn run_delayed(&mut self, now: Time) {
+        while let Some((due, mut batch)) = self.delayed.take_due(now) {
+            match self.run(due, &mut batch) {
+                Some(later) => self.delayed.add(later, batch),
+                None => self.finish(due, batch),
+            }
+            self.settle();
+        }
+    }
+
+    /// Runs the steps that are due, and returns when the next one is.
+    fn run(&mut self, now: Time, batch: &mut Batch) -> Option<Time> {
+        loop {
+            let due = batch.due()?;
+            if due > now {
+                return Some(due);
+            }
+            let count = if batch.is_atomic {
+                batch.waiting.len()
+            } else {
+                1
+            };
+            self.run_step(batch, count);
+        }
+    }
+
+    /// Runs the next `count` operations as one transaction.
+    fn run_step(&mut self, batch: &mut Batch, count: usize) {
+        let mut op_ids = Vec::with_capacity(count);
+        // The last operation to change each session, to blame for a conflict that it is in.
+        let mut writers = HashMap::default();
+        let step = self.transact(|agent| {
+            let mut results = Vec::with_capacity(count);
+            while op_ids.len() < count
+                && let Some(op) = batch.waiting.pop_front()
+            {
+                let (op_id, first_change) = (op.op_id, agent.changes.len());
+                op_ids.push(op_id);
+                let done = agent.operate(&batch.tenant, op, batch.in_scope.as_mut())?;
+                results.push(answer(op_id, done));
+                if count > 1 {
+                    let sessions = agent.changes[first_change..].iter().filter_map(subject);
+                    writers.extend(sessions.map(|session| (session, op_ids.len() - 1)));
+                }
+            }
+            Ok(results)
+        });
+        match step {
+            Ok((results, written)) => {
+                batch.results.extend(results);
+                batch.written.extend(written);
+            }
+            Err(failure) => {
+                let blamed = failure
+                    .sessions
+                    .iter()
+                    .filter_map(|session| writers.get(session));
+                let culprit = op_ids[blamed.max().copied().unwrap_or(op_ids.len() - 1)];
+                let results = op_ids.into_iter().map(|op_id| match op_id == culprit {
+                    true => answer(op_id, failure.error.clone()),
+                    false => answer(op_id, aborted("undone", culprit)),
+                });
+                batch.results.extend(results);
+                batch.skip_the_rest(culprit);
+            }
+        }
+    }
+
+    fn finish(&mut self, now: Time, batch: Batch) {
+        match batch.digest {
+            Some(digest) if batch.is_worth_remembering() => {
+                self.repeats
+                    .remember(digest, batch.first_reply, &batch.written);
+            }
+            Some(digest) => self.repeats.forget(digest),
+            None => {}
+        }
+        let mut results = batch.results.into_iter().map(|mut body| OpResult {
+            op_status: body.result.take(),
+            body: Some(body),
+        });
+        let (notification_id, timestamp) = self.next_notification(now);
+        let result = ConfigResult {
+            notification_id,
+            timestamp,
+            operation: (!batch.is_bundle).then(|| results.next().unwrap_or_default().into()),
+            bundles: results.collect(),
+        };
+        let kind = Kind::ConfigResultNotification(result);
+        self.notify(Some(&batch.tenant), Some(batch.client), kind);
+    }
+}
+
+/// Puts the operations in order, and returns the encoded request.
+fn check_bundles(request: &mut ConfigureBundlesRequest) -> Result<Vec<u8>> {
+    if request.bundles.len() > limits::OPERATIONS_PER_BUNDLE {
+        return Err(Error::limit(
+            limits::OPERATIONS_PER_BUNDLE,
+            "operations in a bundle",
+        ));
+    }
+    let body = yang::check(request, FPC)?;
+    request.bundles.sort_by_key(|op| op.op_id);
+    let client = request.bundles.iter().find_map(|op| op.client_id.clone());
+    let highest = request.highest_op_ref_scope;
+    for op in &mut request.bundles {
+        let at = |error: Error, leaf| Err(error.at(leaf).at_entry("bundles", "op-id", op.op_id()));
+        if op.client_id.is_some() && op.client_id != client {
+            return at(Error::invalid("a bundle has one client"), "client-id");
+        }
+        let rank = |scope: Option<i32>| scope.map(|scope| scope.min(RefScope::Storage.into()));
+        if highest.is_some() && rank(op.op_ref_scope) > rank(highest) {
+            return at(
+                Error::invalid("it is above highest-op-ref-scope"),
+                "op-ref-scope",
+            );
+        }
+        op.op_ref_scope = op.op_ref_scope.or(highest);
+    }
+    Ok(body)
+}
+
+fn bundles_reply(results: Vec<ConfigureReply>) -> ConfigureBundlesReply {
+    let mut reply = ConfigureBundlesReply::default();
+    reply.set_result(Outcome::Ok);
+    for mut body in results {
+        if body.result() != Outcome::Ok && body.error_type_id() != ErrorType::Aborted as u32 {
+            (reply.result, reply.error_type_id) = (body.result, body.error_type_id);
+            reply.error_info.clone_from(&body.error_info);
+        }
+        reply.bundles.push(BundleResult {
+            result: body.result.take(),
+            body: Some(body),
+        });
+    }
+    reply
+}

@@ -1,0 +1,122 @@
+//! A parent context with its children, which together make one session.
+
+use pipeline_spec::SubscriberId;
+
+use super::{Bearer, Compiler, SharedMeter};
+use crate::model::{Key, Serial, State};
+use crate::proto::{AdminState, Context, SessionState};
+use crate::{Error, Result, limits, yang};
+
+pub struct Member {
+    pub key: Key,
+    pub serial: Serial,
+    pub context: Context,
+}
+
+impl Member {
+    fn is_complete(&self) -> bool {
+        self.context.session_state() != SessionState::Incomplete
+    }
+
+    fn is_virtual(&self) -> bool {
+        self.context.admin_state() == AdminState::Virtual
+    }
+}
+
+/// The parent is the first member.
+pub struct Family {
+    pub members: Vec<Member>,
+}
+
+impl Family {
+    pub fn load(state: &State, parent: &Key) -> Result<Self> {
+        let mut members = Vec::with_capacity(1);
+        for key in std::iter::once(parent).chain(state.children(parent)) {
+            if members.len() == limits::BEARERS {
+                let error = Error::limit(limits::BEARERS, "bearers in a session");
+                return Err(error.at(key.path()));
+            }
+            members.extend(state.record(key).map(|record| Member {
+                key: key.clone(),
+                serial: record.serial,
+                context: yang::decode(&record.bytes),
+            }));
+        }
+        Ok(Self { members })
+    }
+
+    pub fn parent(&self) -> &Member {
+        &self.members[0]
+    }
+
+    /// Whether the data plane has a session for it.
+    pub fn is_active(&self) -> bool {
+        self.parent().is_complete() && !self.parent().is_virtual()
+    }
+
+    pub fn subscriber(&self) -> SubscriberId {
+        let parent = self.parent();
+        let named = parent.context.subscriber(&parent.key.tenant);
+        named.unwrap_or(SubscriberId(parent.serial))
+    }
+
+    /// Visits the shared rates that active members state, with each member's position.
+    pub fn visit_shared_rates(&mut self, mut visit: impl FnMut(usize, SharedMeter, &mut u64)) {
+        let service = self.parent().context.service().to_owned();
+        for (position, member) in self.members.iter_mut().enumerate() {
+            if member.is_complete() && !member.is_virtual() {
+                let visit = &mut |meter, rate: &mut u64| visit(position, meter, rate);
+                member.context.visit_shared_rates(&service, visit);
+            }
+        }
+    }
+}
+
+impl Compiler<'_> {
+    /// The bearers that the data plane is to have, the parent's first. Virtual ones are checked
+    /// and left out. Incomplete ones are just left out.
+    pub fn bearers(&self, family: &Family) -> Result<Vec<Bearer>> {
+        let parent = family.parent();
+        let mut bearers = Vec::with_capacity(family.members.len());
+        for member in &family.members {
+            if !member.is_complete() || !parent.is_complete() {
+                continue;
+            }
+            let at = |error: Error| error.at(member.key.path());
+            let above = (member.serial != parent.serial).then_some(&parent.context);
+            if let Some(above) = above {
+                check_child(&member.context, above).map_err(at)?;
+            }
+            let bearer = self.bearer(&member.key, member.serial, &member.context, above);
+            let bearer = bearer.map_err(at)?;
+            if !member.is_virtual() && !parent.is_virtual() {
+                bearers.push(bearer);
+            }
+        }
+        Ok(bearers)
+    }
+}
+
+/// What belongs to the session as a whole, a child may only repeat.
+fn check_child(child: &Context, parent: &Context) -> Result<()> {
+    fn differs<T: PartialEq>(child: &Option<T>, parent: &Option<T>) -> bool {
+        child.is_some() && child != parent
+    }
+    let leaves = [
+        ("ietf-dmm-threegpp:imsi", differs(&child.imsi, &parent.imsi)),
+        ("kedge:instance", differs(&child.instance, &parent.instance)),
+        (
+            "kedge:mobile-node",
+            differs(&child.mobile_node, &parent.mobile_node),
+        ),
+        ("kedge:service", differs(&child.service, &parent.service)),
+        (
+            "kedge:router-solicitations",
+            differs(&child.router_solicitations, &parent.router_solicitations),
+        ),
+    ];
+    match leaves.into_iter().find(|(_, differs)| *differs) {
+        Some((leaf, _)) => Err(Error::invalid("it differs from the parent's").at(leaf)),
+        None => Ok(()),
+    }
+}

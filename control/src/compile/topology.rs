@@ -1,0 +1,72 @@
+//! What a context takes from the topology (§4.5).
+
+use std::net::IpAddr;
+
+use pipeline_spec::Role;
+
+use super::{Compiler, parsed};
+use crate::model::{Id, Key, Kind};
+use crate::proto::{DataPlaneRole, DpnGroup, DpnGroupPeer, Tenant};
+use crate::{Error, Result};
+
+/// This node's DPN id in a tenant that gives it none.
+const LOCAL_DPN: &str = "local";
+
+impl Compiler<'_> {
+    /// The tenant's `dpn-id`, or else its only DPN.
+    pub fn local_dpn(&self, tenant: &Id) -> String {
+        let own: Option<Tenant> = self.state.get(&Key::of_tenant(tenant));
+        let stated = own.and_then(|own| own.fpc_topology?.dpn_id);
+        let mut listed = self.state.members(tenant, Kind::Dpn);
+        stated.unwrap_or_else(|| match (listed.next(), listed.next()) {
+            (Some(only), None) => only.id.to_string(),
+            _ => LOCAL_DPN.into(),
+        })
+    }
+
+    pub fn check_dpn(&self, tenant: &Id, dpn: &str) -> Result<()> {
+        match self.local_dpn(tenant) {
+            local if local == dpn => Ok(()),
+            local => Err(Error::unsupported(format_args!(
+                "DPN '{dpn}' is not this node, whose dpn-id in fpc-topology is '{local}'"
+            ))),
+        }
+    }
+
+    pub fn dpn_group(&self, tenant: &Id, id: &str) -> Result<DpnGroup> {
+        let (key, group) = self.state.follow::<DpnGroup>(tenant, id)?;
+        match (group.data_plane_role(), self.node.role) {
+            (DataPlaneRole::Access, Role::Anchor) | (DataPlaneRole::Anchor, Role::Access) => Err(
+                Error::unsupported(format_args!("{key} has another role than this node")),
+            ),
+            _ => Ok(group),
+        }
+    }
+
+    /// The node's address on the way to `remote`, or else its first one of that family.
+    pub fn address_towards(&self, remote: Option<IpAddr>) -> Option<IpAddr> {
+        let Some(remote) = remote else {
+            return self.node.addresses().next();
+        };
+        let links = || self.node.interfaces.iter().flat_map(|link| &link.addresses);
+        let on_link = |peer: IpAddr| links().find(|subnet| subnet.contains(&peer));
+        let routes = self.node.routes.iter();
+        let routes = routes.filter(|route| route.prefix.contains(&remote));
+        let route = routes.max_by_key(|route| route.prefix.prefix_len());
+        let gateway = route.and_then(|route| route.gateways.first()?.address);
+        let nearest = on_link(remote).or_else(|| on_link(gateway?));
+        let nearest = nearest.map(|subnet| subnet.addr()).into_iter();
+        let mut candidates = nearest.chain(self.node.addresses());
+        candidates.find(|address| address.is_ipv4() == remote.is_ipv4())
+    }
+}
+
+impl DpnGroup {
+    /// The peer at `remote`, or else the first.
+    pub(crate) fn peer(&self, remote: Option<IpAddr>) -> Option<&DpnGroupPeer> {
+        let peers = &self.dpn_group_peers;
+        let is_there = |peer: &&DpnGroupPeer| parsed(&peer.remote_endpoint_address) == remote;
+        let named = remote.and_then(|_| peers.iter().find(is_there));
+        named.or(peers.first())
+    }
+}

@@ -1,0 +1,61 @@
+//! A map whose changes can be taken back.
+
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+
+pub struct Journaled<K, V> {
+    map: HashMap<K, V>,
+    undo: Vec<(K, Option<V>)>,
+}
+
+impl<K, V> Default for Journaled<K, V> {
+    fn default() -> Self {
+        Self {
+            map: HashMap::default(),
+            undo: Vec::new(),
+        }
+    }
+}
+
+impl<K, V> std::ops::Deref for Journaled<K, V> {
+    type Target = HashMap<K, V>;
+
+    fn deref(&self) -> &HashMap<K, V> {
+        &self.map
+    }
+}
+
+impl<K: Clone + Eq + Hash, V> Journaled<K, V> {
+    /// `None` removes the entry.
+    pub fn set(&mut self, key: K, value: Option<V>) {
+        let old = self.replace(key.clone(), value);
+        self.undo.push((key, old));
+    }
+
+    fn replace(&mut self, key: K, value: Option<V>) -> Option<V> {
+        match value {
+            Some(value) => self.map.insert(key, value),
+            None => self.map.remove(&key),
+        }
+    }
+
+    /// The entries that existed at the last commit and have been set since, as they were then.
+    pub fn replaced(&self) -> impl Iterator<Item = (&K, &V)> {
+        let any = self.undo.iter().any(|(_, old)| old.is_some());
+        let mut seen = HashSet::default();
+        let changes = self.undo.iter().take_while(move |_| any);
+        let first = changes.filter(move |(key, _)| seen.insert(key));
+        first.filter_map(|(key, old)| Some((key, old.as_ref()?)))
+    }
+
+    pub fn commit(&mut self) {
+        self.undo = Vec::new();
+    }
+
+    pub fn roll_back(&mut self) {
+        for (key, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+            self.replace(key, old);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! The tenants' entities, kept encoded, with an index of what refers to what.
+//!
+//! Changes apply at once and are journaled, until they are committed or rolled back.
+
+mod entity;
+mod index;
+mod journaled;
+mod key;
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+pub use entity::{Administered, Entity, Link, digest};
+pub use index::Index;
+pub use journaled::Journaled;
+pub use key::{DEFAULT_TENANT, Id, Key, Kind, SHARED_TENANT};
+
+use crate::{Error, Result, yang};
+
+/// Counts entities in the order of their creation, and is never used twice. A parent context's is
+/// also the id of its session.
+pub type Serial = u64;
+
+pub struct Record {
+    pub serial: Serial,
+    pub bytes: Box<[u8]>,
+    /// A context with a parent.
+    pub is_child: bool,
+}
+
+/// One write, for those who derive something from the state.
+pub struct Touch {
+    pub key: Key,
+    pub serial: Serial,
+    /// The links that the entity gained or lost, claims aside.
+    pub moved: Vec<Link>,
+}
+
+#[derive(Default)]
+pub struct State {
+    records: HashMap<Key, Record>,
+    keys: BTreeMap<Serial, Key>,
+    counts: [usize; Kind::Context as usize + 1],
+    pub index: Index,
+    last_serial: Serial,
+    undo: Vec<(Key, Option<Record>)>,
+    touches: Vec<Touch>,
+}
+
+impl State {
+    pub fn record(&self, key: &Key) -> Option<&Record> {
+        self.records.get(key)
+    }
+
+    pub fn key(&self, serial: Serial) -> Option<&Key> {
+        self.keys.get(&serial)
+    }
+
+    /// Every entity from `first` on.
+    pub fn keys_from(&self, first: Serial) -> impl Iterator<Item = (Serial, &Key)> {
+        self.keys.range(first..).map(|(serial, key)| (*serial, key))
+    }
+
+    pub fn count(&self, kind: Kind) -> usize {
+        self.counts[kind as usize]
+    }
+
+    pub fn get<E: Entity>(&self, key: &Key) -> Option<E> {
+        Some(yang::decode(&self.record(key)?.bytes))
+    }
+
+    /// What a reference to `key` means: the tenant's own entity, or else the shared one.
+    pub fn resolve(&self, key: &Key) -> Option<(&Key, &Record)> {
+        let own = self.records.get_key_value(key);
+        own.or_else(|| self.records.get_key_value(&key.shared()?))
+    }
+
+    /// The entity that a tenant's reference means, with its key.
+    pub fn follow<E: Entity>(&self, tenant: &Id, id: &str) -> Result<(&Key, E)> {
+        let key = Key::new(tenant, E::KIND, id);
+        let found = self.resolve(&key);
+        let (key, record) = found.ok_or_else(|| Error::missing(format!("{key} does not exist")))?;
+        Ok((key, yang::decode(&record.bytes)))
+    }
+
+    /// The entities that hold a link, oldest first.
+    pub fn holders<'a>(&'a self, link: &Link) -> impl Iterator<Item = &'a Key> + use<'a> {
+        self.index.holders(link).map(|serial| &self.keys[&serial])
+    }
+
+    pub fn children<'a>(&'a self, context: &Key) -> impl Iterator<Item = &'a Key> + use<'a> {
+        self.holders(&Link::Entity(context.clone()))
+    }
+
+    /// A tenant's entities of one kind. For contexts this goes through every entity.
+    pub fn members<'a>(&'a self, tenant: &'a Id, kind: Kind) -> impl Iterator<Item = &'a Key> {
+        let all = self
+            .keys
+            .values()
+            .take_while(move |_| kind == Kind::Context);
+        let contexts = all.filter(move |key| key.kind == kind && key.tenant == *tenant);
+        contexts.chain(self.holders(&Link::Member(tenant.clone(), kind)))
+    }
+
+    /// Other front ends take their session ids from here too.
+    pub fn next_serial(&mut self) -> Serial {
+        self.last_serial += 1;
+        self.last_serial
+    }
+
+    pub fn put<E: Entity>(&mut self, key: Key, entity: &E) {
+        let links = entity.links(&key.tenant);
+        self.write(key, Some(entity.encode_to_vec()), links);
+    }
+
+    pub fn put_encoded(&mut self, key: Key, bytes: Vec<u8>) {
+        let links = entity::links(&key, &bytes);
+        self.write(key, Some(bytes), links);
+    }
+
+    pub fn remove(&mut self, key: Key) {
+        if self.records.contains_key(&key) {
+            self.write(key, None, Vec::new());
+        }
+    }
+
+    fn write(&mut self, key: Key, bytes: Option<Vec<u8>>, links: Vec<Link>) {
+        // The stored key, so that the maps share one copy of the id.
+        let known = self.records.get_key_value(&key);
+        let (key, serial) = match known.map(|(key, record)| (key.clone(), record.serial)) {
+            Some(known) => known,
+            None => (key, self.next_serial()),
+        };
+        let is_parent = |link: &Link| matches!(link, Link::Entity(to) if to.kind == Kind::Context);
+        let record = bytes.map(|bytes| Record {
+            serial,
+            bytes: bytes.into(),
+            is_child: links.iter().any(is_parent),
+        });
+        let (old, moved) = self.replace(&key, serial, record, links);
+        self.undo.push((key.clone(), old));
+        self.touches.push(Touch { key, serial, moved });
+    }
+
+    /// Returns the old record and the links that moved.
+    fn replace(
+        &mut self,
+        key: &Key,
+        serial: Serial,
+        record: Option<Record>,
+        mut links: Vec<Link>,
+    ) -> (Option<Record>, Vec<Link>) {
+        let exists = record.is_some();
+        let old = match record {
+            Some(record) => self.records.insert(key.clone(), record),
+            None => self.records.remove(key),
+        };
+        let before = old.as_ref().map(|old| entity::links(key, &old.bytes));
+        let mut before = before.unwrap_or_default();
+        let member =
+            (key.kind != Kind::Context).then(|| Link::Member(key.tenant.clone(), key.kind));
+        if exists && old.is_none() {
+            self.keys.insert(serial, key.clone());
+            self.counts[key.kind as usize] += 1;
+            links.extend(member);
+        } else if !exists && old.is_some() {
+            self.keys.remove(&serial);
+            self.counts[key.kind as usize] -= 1;
+            before.extend(member);
+        }
+        for list in [&mut before, &mut links] {
+            list.sort_unstable();
+            list.dedup();
+        }
+        let lost = before.iter().filter(|l| links.binary_search(l).is_err());
+        let gained = links.iter().filter(|l| before.binary_search(l).is_err());
+        let mut moved = Vec::new();
+        for (link, is_gain) in lost.map(|l| (l, false)).chain(gained.map(|l| (l, true))) {
+            match is_gain {
+                true => self.index.add(link, serial),
+                false => self.index.remove(link, serial),
+            }
+            if !matches!(link, Link::Claim(_) | Link::Subscriber(_)) {
+                moved.push(link.clone());
+            }
+        }
+        (old, moved)
+    }
+
+    /// The writes since the last call.
+    pub fn take_touches(&mut self) -> Vec<Touch> {
+        std::mem::take(&mut self.touches)
+    }
+
+    /// Keeps the changes, and returns the key of each write. [`record`](Self::record) has what
+    /// became of them.
+    pub fn commit(&mut self) -> Vec<Key> {
+        let undo = std::mem::take(&mut self.undo);
+        undo.into_iter().map(|(key, _)| key).collect()
+    }
+
+    pub fn roll_back(&mut self) {
+        self.touches = Vec::new();
+        for (key, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+            let known = old.as_ref().or(self.records.get(&key));
+            let serial = known.map_or(0, |record| record.serial);
+            let links = old.as_ref().map(|old| entity::links(&key, &old.bytes));
+            self.replace(&key, serial, old, links.unwrap_or_default());
+        }
+    }
+}
