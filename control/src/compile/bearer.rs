@@ -19,6 +19,9 @@ use crate::{Error, Result, yang};
 /// The precedence of a filter that states none, and of a traffic selector.
 const LAST: u32 = 256;
 
+/// Lists of filters, each with its precedence.
+type Filters = Vec<(u32, Vec<Filter>)>;
+
 pub struct Bearer {
     pub key: Key,
     pub serial: Serial,
@@ -34,8 +37,8 @@ pub struct Leg {
     pub ingress: Option<Ingress>,
     /// The tunnel that `ingress` is, if it is one.
     pub arrival: Tunnel,
-    /// By precedence. `None` takes every packet, and an empty list none.
-    pub filters: Option<Vec<(u32, Vec<Filter>)>>,
+    /// `None` takes every packet, and an empty list none.
+    pub filters: Option<Filters>,
     pub rates: BearerRates,
     pub marking: Marking,
     pub mtu: Option<u16>,
@@ -235,7 +238,7 @@ impl Compiler<'_> {
         key: &Key,
         sides: &[Side<'_>; 2],
         way: Way,
-    ) -> Result<Option<Vec<(u32, Vec<Filter>)>>> {
+    ) -> Result<Option<Filters>> {
         let (mut found, mut identifiers, mut is_restricted) = (Vec::new(), Vec::new(), false);
         for side in [way, way.other()] {
             let Some(given) = &sides[side as usize].profile.mobility_tunnel_parameters else {

@@ -12,8 +12,11 @@ use tokio::sync::{broadcast, oneshot};
 
 use crate::{Agent, Notice, limits};
 
-/// The data plane cannot wake this thread, so its events are fetched this often.
-const EVENT_POLL: Duration = Duration::from_millis(5);
+/// The data plane cannot wake this thread, so its events are fetched this often: at the first rate
+/// for a while after one came, and otherwise at the second, which costs an idle node less.
+const BUSY_POLL: Duration = Duration::from_millis(2);
+const IDLE_POLL: Duration = Duration::from_millis(25);
+const BUSY_TIME: Duration = Duration::from_secs(1);
 /// A batch takes no more requests after this long, so that its first reply is not held back.
 const BATCH_TIME: Duration = Duration::from_millis(2);
 
@@ -87,9 +90,11 @@ pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)>
     };
     let thread = thread::Builder::new().name("kedge-control".into());
     let thread = thread.spawn(move || {
-        while run_batch(&mut agent, &queue) {
+        let mut busy_until = Time(0);
+        while run_batch(&mut agent, &queue, busy_until) {
             agent.advance(now());
             for notice in agent.take_notifications() {
+                busy_until = now() + BUSY_TIME;
                 if let Some(error) = notice.error() {
                     tracing::warn!("a delayed operation failed: {error}");
                 }
@@ -102,9 +107,14 @@ pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)>
 }
 
 /// Returns false when it is time to stop.
-fn run_batch(agent: &mut Agent, queue: &Receiver<Job>) -> bool {
-    let due = agent.deadline().map_or(EVENT_POLL, |at| at - now());
-    let first = match queue.recv_timeout(due.min(EVENT_POLL)) {
+fn run_batch(agent: &mut Agent, queue: &Receiver<Job>, busy_until: Time) -> bool {
+    let poll = if now() < busy_until {
+        BUSY_POLL
+    } else {
+        IDLE_POLL
+    };
+    let due = agent.deadline().map_or(poll, |at| at - now());
+    let first = match queue.recv_timeout(due.min(poll)) {
         Ok(job) => job,
         Err(error) => return error == RecvTimeoutError::Timeout,
     };
