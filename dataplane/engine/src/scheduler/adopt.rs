@@ -39,7 +39,7 @@ impl<P> Scheduler<P> {
                 let class = &mut new.classes[to];
                 let lead = old.tags[from].saturating_sub(before.clock);
                 new.tags[to] = class.weight.convert(was.weight, lead);
-                inherit(class, was);
+                inherit(class, was, nodes);
                 class.more.shaper.resume(&was.more.shaper, clock);
             }
         }
@@ -63,8 +63,13 @@ impl<P> Scheduler<P> {
     }
 }
 
-fn inherit(class: &mut Class, was: &mut Class) {
-    class.plain = take(&mut was.plain);
+fn inherit<P>(class: &mut Class, was: &mut Class, nodes: &mut Nodes<P>) {
+    if was.buffer != 0 && class.buffer == 0 {
+        // They were promised a place, which active queue management would take away.
+        nodes.prepend(&mut class.plain, take(&mut was.plain));
+    } else {
+        class.plain = take(&mut was.plain);
+    }
     class.more.bearers = take(&mut was.more.bearers);
     class.has_bearers = was.has_bearers;
     class.assured = was.assured;

@@ -29,7 +29,7 @@ pub struct Class {
     pub counts: Arc<Counts>,
     pub codel: Codel,
     /// In bytes. Zero is active queue management.
-    buffer: u32,
+    pub buffer: u32,
     /// How many of the bearers' packets are assured.
     pub assured: u32,
     pub has_bearers: bool,

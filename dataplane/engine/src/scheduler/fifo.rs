@@ -9,7 +9,7 @@ const END: u32 = u32::MAX;
 pub struct Entry {
     pub arrival: Nanos,
     pub length: u16,
-    /// Once queued it is never dropped: it is within its GBR, or its own queue was removed.
+    /// Once queued it is never dropped: it is within its GBR, or it outlived its own queue.
     pub assured: bool,
     pub ecn_capable: bool,
 }

@@ -4,6 +4,9 @@
 //! as weights. While the CIRs fit the parent, that gives each its CIR and shares the rest in
 //! proportion. Shapers take a slice or class out of the contest while it is above its PIR.
 //!
+//! A turn may be taken up to a full frame early. That lets most packets skip the contest, or the
+//! queues altogether, and changes no rate.
+//!
 //! One worker owns a port's [`Scheduler`]. The control side builds each [`Plan`], with all the
 //! memory that it needs, and frees the one that it replaces.
 

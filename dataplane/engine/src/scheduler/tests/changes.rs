@@ -16,7 +16,10 @@ fn queued_packets_outlive_their_class_their_slice_and_all_slices() {
     let flows = [0, 1, 1].map(|dscp| rig.silent_flow(ticket(1, dscp, 1000)));
     rig.wire.flows[2].assured_every = 2;
     (0..200).for_each(|_| flows.into_iter().for_each(|flow| rig.offer(flow)));
-    for slices in [vec![slice(1, MBIT, None, vec![deep(0)])], vec![]] {
+    for slices in [
+        vec![slice(1, MBIT, None, vec![class(0, MBIT, None)])],
+        vec![],
+    ] {
         rig.replan(Some(slices));
         rig.run(500 * MILLISECOND);
         assert_eq!(rig.scheduler.oldest(Some(SliceId(1))), Some(Time(START)));
