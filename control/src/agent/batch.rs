@@ -237,6 +237,7 @@ impl Agent {
                 1
             };
             self.run_step(batch, count);
+            self.announce_preemptions(now);
         }
     }
 

@@ -37,7 +37,7 @@ impl Agent {
             }
             work.whole_tenants.clear();
             work.spread.clear();
-            if work.sessions.is_empty() && work.vports.is_empty() {
+            if work.sessions.is_empty() && work.vports.is_empty() && !self.admit()? {
                 return Ok(());
             }
             while let Some(serial) = work.sessions.pop_first() {

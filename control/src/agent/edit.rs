@@ -40,6 +40,7 @@ impl Agent {
         self.run_delayed(now);
         match self.transact(|agent| agent.write_trees(request)) {
             Ok(((), written)) => {
+                self.announce_preemptions(now);
                 for key in written.iter().filter(|key| key.kind == Kind::Tenant) {
                     let tenant: Tenant = self.state.get(key).unwrap_or_default();
                     self.cursors.keep_pools(&key.tenant, &tenant.pools);
@@ -77,6 +78,8 @@ impl Agent {
         }
 
         let mut work = Work::default();
+        let slices_differ = |trees: &DataTrees| trees.network_slicing != self.trees.network_slicing;
+        let is_resliced = edited.as_ref().is_some_and(slices_differ);
         if let Some(trees) = edited {
             let compiled =
                 self.compiled
@@ -87,7 +90,12 @@ impl Agent {
             self.replaced_trees = Some((trees, compiled));
             checked?;
         }
-        self.derive(work)
+        if !is_resliced {
+            return self.derive(work);
+        }
+        self.ledger.rebook(&self.compiled.slices);
+        self.derive(work)?;
+        self.ledger.check(&self.node, &self.compiled.slices)
     }
 
     /// It can be emptied, but it always exists.

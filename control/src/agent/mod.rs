@@ -4,6 +4,7 @@
 //! and compiles all that depends on it. The changes then go to the data plane in one commit, and if
 //! any step fails, everything is rolled back.
 
+mod admission;
 mod assign;
 mod batch;
 mod clones;
@@ -26,6 +27,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
+use self::admission::Preemption;
 use self::assign::Cursors;
 use self::batch::Delayed;
 use self::policy_sets::PolicySets;
@@ -35,6 +37,7 @@ use self::shared_rates::SubscriberRate;
 use crate::compile::Compiler;
 use crate::model::{DEFAULT_TENANT, Id, Journaled, Link, Serial, State};
 use crate::proto::DataTrees;
+use crate::slicing::Ledger;
 use crate::trees::Compiled;
 use crate::{Notice, Reply, Request};
 
@@ -52,6 +55,9 @@ pub struct Agent {
     sessions: Journaled<Serial, Installed>,
     subscribers: Journaled<SubscriberId, Vec<SubscriberRate>>,
     policy_sets: PolicySets,
+    ledger: Ledger,
+    /// To be announced if the transaction is kept.
+    preemptions: Vec<Preemption>,
     /// For the data plane, when the transaction ends.
     changes: Vec<Change>,
     /// The trees from before the transaction, if it has edited them.
@@ -77,6 +83,8 @@ impl Agent {
             sessions: Journaled::default(),
             subscribers: Journaled::default(),
             policy_sets: PolicySets::default(),
+            ledger: Ledger::default(),
+            preemptions: Vec::new(),
             changes: Vec::new(),
             replaced_trees: None,
             cursors: Cursors::default(),
@@ -146,7 +154,7 @@ impl Agent {
     /// what was added is deleted.
     pub fn entries(&self) -> usize {
         let derived = self.sessions.len() + self.subscribers.len() + self.policy_sets.len();
-        self.state.keys_from(0).count() + self.state.index.len() + derived
+        self.state.keys_from(0).count() + self.state.index.len() + self.ledger.sessions() + derived
     }
 
     fn compiler(&self) -> Compiler<'_> {

@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use pipeline_spec::{Action, Change, RemoteTunnel, SessionId, SubscriberId, Teid, TunnelFormat};
+use pipeline_spec::{
+    Action, Change, RemoteTunnel, Session, SessionId, SubscriberId, Teid, TunnelFormat,
+};
 
 use super::Agent;
 use super::derive::Work;
@@ -86,6 +88,7 @@ impl Agent {
             (None, Some(old)) => {
                 self.share_rates(Some(old), None, work)?;
                 self.sessions.set(serial, None);
+                self.book(serial, &Session::default(), &[], &[]);
                 self.changes.push(Change::RemoveSession(SessionId(serial)));
             }
             (None, None) => {}
@@ -148,6 +151,7 @@ impl Agent {
             }
         }
         let serial = family.parent().serial;
+        self.book(serial, &session, bearers, &attachments);
         let installed = Installed {
             subscriber: session.subscriber,
             bearers: installed.into(),

@@ -59,7 +59,7 @@ impl Agent {
 
     pub fn slices(&self) -> Slices {
         let statistics = self.pipeline.class_statistics();
-        (self.compiled.slices).status(&self.node, statistics, |_, _| 0)
+        (self.compiled.slices).status(&self.node, statistics, &self.ledger)
     }
 
     pub fn counters(&self) -> Counters {

@@ -48,6 +48,7 @@ impl Agent {
         self.sessions.commit();
         self.subscribers.commit();
         self.policy_sets.commit();
+        self.ledger.commit();
         let written = self.state.commit();
         self.repeats.forget_changed(&written);
         written
@@ -61,6 +62,8 @@ impl Agent {
         self.sessions.roll_back();
         self.subscribers.roll_back();
         self.policy_sets.roll_back();
+        self.ledger.roll_back();
+        self.preemptions.clear();
         self.state.roll_back();
     }
 

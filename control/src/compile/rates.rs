@@ -151,7 +151,6 @@ impl SessionRate {
 pub struct BearerRates {
     pub guaranteed: Option<BitRate>,
     pub maximum: Option<BitRate>,
-    #[allow(dead_code)]
     pub priority: Option<RetentionPriority>,
     /// RFC 7222 §4.2.10: the rates are for these flows alone. It is written for the downlink.
     pub flows: Option<Filter>,

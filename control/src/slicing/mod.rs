@@ -1,9 +1,11 @@
 //! Slice policies (ietf-slice-policy): their checks, and what they compile to.
 
-#[allow(dead_code)]
+mod admission;
 mod budget;
 mod classes;
+mod guarantee;
 mod ids;
+mod ledger;
 mod members;
 mod overlap;
 mod patterns;
@@ -16,10 +18,14 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use pipeline_spec::{Change, Match, Node, PortId, PortSlices, Slice, SliceId, Slicing};
+use foldhash::HashMap;
+use ipnet::IpNet;
+use pipeline_spec::{Change, Match, Node, Pattern, PortId, PortSlices, Slice, SliceId, Slicing};
 
 use self::budget::{Budget, Claim};
+pub(crate) use self::guarantee::Guarantee;
 pub(crate) use self::ids::Ids;
+pub(crate) use self::ledger::Ledger;
 use self::members::{Membership, Topologies};
 use self::phb::Behaviours;
 use self::selectors::Selection;
@@ -46,6 +52,8 @@ pub(crate) struct Policy {
     slicing: Slicing,
     /// Of the ports that have slices.
     budgets: BTreeMap<PortId, Budget>,
+    /// The slice that each prefix selects.
+    prefixes: HashMap<IpNet, SliceId>,
 }
 
 impl Policy {
@@ -117,7 +125,13 @@ fn compile(
         let slices = slices.into_iter().map(|(slice, _)| slice).collect();
         slicing.ports.push(PortSlices { port, slices });
     }
+    // In reverse, so that the first of several stays.
+    let prefixes = (slicing.selectors.iter().rev()).filter_map(|selector| match selector.pattern {
+        Pattern::Destination(prefix) => Some((prefix, selector.slice)),
+        _ => None,
+    });
     Ok(Policy {
+        prefixes: prefixes.collect(),
         ids,
         slicing,
         budgets,

@@ -1,19 +1,13 @@
 //! The state of each slice and class, as the messages that show it.
 
 use foldhash::HashMap;
-use pipeline_spec::{BitRate, ClassKey, ClassStatistics, Node, PortId, Slice, SliceId};
+use pipeline_spec::{BitRate, ClassKey, ClassStatistics, Node, Slice, SliceId};
 
-use super::{Policy, classes};
+use super::{Ledger, Policy, classes};
 use crate::proto::{ClassDrops, ClassStatus, DelayBucket, SliceStatus, Slices};
 
 impl Policy {
-    /// `reserved` gives what GBR bearers hold of a slice on a port.
-    pub fn status(
-        &self,
-        node: &Node,
-        statistics: Vec<ClassStatistics>,
-        reserved: impl Fn(PortId, SliceId) -> u64,
-    ) -> Slices {
+    pub fn status(&self, node: &Node, statistics: Vec<ClassStatistics>, ledger: &Ledger) -> Slices {
         let mut counted: HashMap<_, Vec<_>> = HashMap::default();
         for class in statistics {
             counted
@@ -38,7 +32,7 @@ impl Policy {
                     nrp_id: nrp_id.flatten(),
                     guaranteed_rate: slice.map_or(0, |slice| slice.cir.0),
                     shaping_rate: slice.and_then(|slice| slice.pir).map(|pir| pir.0),
-                    reserved: reserved(port.port, id),
+                    reserved: ledger.reserved(port.port, id),
                     reservable: limit.or(budget.link),
                     classes: classes.collect(),
                 });

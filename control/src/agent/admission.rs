@@ -1,0 +1,78 @@
+//! Reservations for GBR bearers, and the contexts that pre-emption deletes.
+
+use pipeline_spec::{Rule, Session, SessionId, Time};
+
+use super::Agent;
+use super::targets::Selected;
+use crate::Result;
+use crate::compile::{Attachments, Bearer};
+use crate::model::{Key, Serial};
+use crate::proto::notification::Kind;
+use crate::proto::{EventType, NodeEvent};
+use crate::slicing::Guarantee;
+
+/// A context that has been deleted to make room for another.
+pub struct Preemption {
+    context: Key,
+    by: Key,
+}
+
+impl Agent {
+    /// Books the guarantees of a session that was compiled from `bearers`.
+    pub(super) fn book(
+        &mut self,
+        serial: Serial,
+        session: &Session,
+        bearers: &[Bearer],
+        attachments: &[Attachments],
+    ) {
+        let owner = |rule: &Rule| {
+            let position = attachments.iter().position(|own| own.slot == rule.id.0);
+            let bearer = &bearers[position.unwrap_or(0)];
+            // The draft has an ARP in each direction, but a bearer has only one.
+            let arp = bearer.legs.iter().find_map(|leg| leg.rates.priority);
+            (bearer.serial, arp.into())
+        };
+        let guarantees = Guarantee::all(&self.node, session, owner);
+        (self.ledger).book(&self.compiled.slices, SessionId(serial), guarantees);
+    }
+
+    /// Admits what was booked, and says whether that has deleted any contexts.
+    pub(super) fn admit(&mut self) -> Result<bool> {
+        let key = |serial| self.state.key(serial);
+        let tenant = |serial| key(serial).map(|key| &key.tenant);
+        let same_tenant = |one, other| tenant(one) == tenant(other);
+        let preempted = (self.ledger)
+            .admit(&self.node, &self.compiled.slices, same_tenant)
+            .map_err(|(bearer, error)| error.at(key(bearer).map(Key::path).unwrap_or_default()))?;
+        let mut doomed = Vec::new();
+        for one in preempted {
+            if let (Some(context), Some(by)) = (key(one.bearer).cloned(), key(one.by).cloned()) {
+                doomed.push(Selected {
+                    key: context.clone(),
+                    below: None,
+                });
+                self.preemptions.push(Preemption { context, by });
+            }
+        }
+        let any = !doomed.is_empty();
+        self.delete(doomed).map(|()| any)
+    }
+
+    /// Call it after each transaction.
+    pub(super) fn announce_preemptions(&mut self, now: Time) {
+        for Preemption { context, by } in std::mem::take(&mut self.preemptions) {
+            let (notification_id, timestamp) = self.next_notification(now);
+            let event = NodeEvent {
+                notification_id,
+                timestamp,
+                event: Some(EventType::BearerPreempted.into()),
+                tenant_id: Some(context.tenant.to_string()),
+                context_id: Some(context.id.to_string()),
+                preempted_by: Some(by.id.to_string()),
+                ..NodeEvent::default()
+            };
+            self.notify(Some(&context.tenant), None, Kind::Event(event));
+        }
+    }
+}
