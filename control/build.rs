@@ -31,6 +31,7 @@ fn main() -> io::Result<()> {
         config.boxed(field);
     }
     tonic_prost_build::configure()
+        .codec_path("crate::server::codec::Strict")
         .file_descriptor_set_path(out.join("descriptors.bin"))
         .compile_with_config(config, &files, &["proto".into()])
 }

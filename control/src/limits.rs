@@ -6,6 +6,10 @@ pub const FILE_BYTES: usize = 256 << 20;
 pub const MESSAGE_BYTES: usize = 64 << 20;
 /// Objects and arrays within each other.
 pub const NESTING: usize = 32;
+/// Values in one JSON text.
+pub const JSON_VALUES: usize = 1 << 24;
+/// Entries of all lists and leaf-lists in one request.
+pub const LIST_ENTRIES: usize = 1 << 20;
 /// An id, a name or a path.
 pub const TEXT_BYTES: usize = 1024;
 /// The length of `error-info` in the draft's YANG.

@@ -1,7 +1,7 @@
-//! `configure` and `configure-bundles`: the order of operations, their delays, and what a failure
-//! undoes (§5.1). A single operation is a batch of one.
+//! The operations of one request: their order, their delays, and what a failure undoes (§5.1). A
+//! single operation is a batch of one.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
@@ -11,74 +11,29 @@ use super::Agent;
 use super::repeats::Digest;
 use super::sessions::subject;
 use crate::model::{Id, Key};
-use crate::proto::notification::Kind;
 use crate::proto::{
-    BundleResult, ConfigResult, ConfigureBundlesReply, ConfigureBundlesRequest, ConfigureReply,
-    ConfigureRequest, ErrorType, OpResult, OpType, Outcome, RefScope, Strategy,
+    ConfigureReply, ConfigureRequest, ErrorType, OpType, Outcome, RefScope, Strategy,
 };
-use crate::request::{BUNDLES, CONFIGURE};
-use crate::{Error, FPC, Result, limits, yang};
+use crate::request::CONFIGURE;
+use crate::{Error, FPC, Result, yang};
 
-struct Batch {
-    tenant: Id,
-    client: String,
-    is_bundle: bool,
+pub struct Batch {
+    pub tenant: Id,
+    pub client: String,
+    pub is_bundle: bool,
     is_atomic: bool,
     received: Time,
     /// Of its encoded request.
-    bytes: usize,
+    pub bytes: usize,
     /// `None` if a repeat is to be carried out again.
-    digest: Option<Digest>,
+    pub digest: Option<Digest>,
     waiting: VecDeque<ConfigureRequest>,
-    results: Vec<ConfigureReply>,
+    pub results: Vec<ConfigureReply>,
     /// The entities in the operations so far, if one has the reference scope `bundle`.
     in_scope: Option<HashSet<Key>>,
-    written: Vec<Key>,
+    pub written: Vec<Key>,
     /// The encoded reply that it had at once.
-    first_reply: Vec<u8>,
-}
-
-/// Batches that wait, by when they go on and then by arrival.
-#[derive(Default)]
-pub struct Delayed {
-    batches: BTreeMap<(Time, u64), Batch>,
-    last_number: u64,
-    bytes: usize,
-}
-
-impl Delayed {
-    pub fn deadline(&self) -> Option<Time> {
-        self.batches.keys().next().map(|&(due, _)| due)
-    }
-
-    fn check_room(&self, bytes: usize) -> Result<()> {
-        if self.batches.len() >= limits::DELAYED_REQUESTS {
-            return Err(Error::limit(limits::DELAYED_REQUESTS, "delayed requests"));
-        }
-        if self.bytes + bytes > limits::DELAYED_BYTES {
-            return Err(Error::limit(
-                limits::DELAYED_BYTES,
-                "bytes of delayed requests",
-            ));
-        }
-        Ok(())
-    }
-
-    fn add(&mut self, due: Time, batch: Batch) {
-        self.last_number += 1;
-        self.bytes += batch.bytes;
-        self.batches.insert((due, self.last_number), batch);
-    }
-
-    fn take_due(&mut self, now: Time) -> Option<(Time, Batch)> {
-        let first = self
-            .batches
-            .first_entry()
-            .filter(|first| first.key().0 <= now)?;
-        let ((due, _), batch) = first.remove_entry();
-        self.bytes -= batch.bytes;
-        Some((due, batch))
-    }
+    pub first_reply: Vec<u8>,
 }
 
 fn answer(op_id: Option<u64>, reply: impl Into<ConfigureReply>) -> ConfigureReply {
@@ -122,7 +77,7 @@ impl Batch {
     }
 
     /// A request that has changed nothing, and will not, may as well run again.
-    fn is_worth_remembering(&self) -> bool {
+    pub fn is_worth_remembering(&self) -> bool {
         !self.written.is_empty() || !self.waiting.is_empty()
     }
 }
@@ -139,22 +94,8 @@ impl Agent {
         }
     }
 
-    /// Call [`settle`](Self::settle) before the reply is sent.
-    pub fn configure_bundles(
-        &mut self,
-        now: Time,
-        mut request: ConfigureBundlesRequest,
-    ) -> ConfigureBundlesReply {
-        let body = check_bundles(&mut request).map_err(|error| error.at(BUNDLES));
-        let strategy = Some(request.trans_strategy());
-        match body.and_then(|body| self.batch(now, &body, request.bundles, strategy)) {
-            Ok(batch) => self.start(now, batch, bundles_reply),
-            Err(error) => error.into(),
-        }
-    }
-
     /// `strategy` is a bundle's.
-    fn batch(
+    pub(super) fn batch(
         &self,
         now: Time,
         body: &[u8],
@@ -187,7 +128,7 @@ impl Agent {
         })
     }
 
-    fn start<R: yang::Model>(
+    pub(super) fn start<R: yang::Model>(
         &mut self,
         now: Time,
         mut batch: Batch,
@@ -214,18 +155,8 @@ impl Agent {
         reply
     }
 
-    pub(super) fn run_delayed(&mut self, now: Time) {
-        while let Some((due, mut batch)) = self.delayed.take_due(now) {
-            match self.run(due, &mut batch) {
-                Some(later) => self.delayed.add(later, batch),
-                None => self.finish(due, batch),
-            }
-            self.settle();
-        }
-    }
-
     /// Runs the steps that are due, and returns when the next one is.
-    fn run(&mut self, now: Time, batch: &mut Batch) -> Option<Time> {
+    pub(super) fn run(&mut self, now: Time, batch: &mut Batch) -> Option<Time> {
         loop {
             let due = batch.due()?;
             if due > now {
@@ -282,73 +213,4 @@ impl Agent {
             }
         }
     }
-
-    fn finish(&mut self, now: Time, batch: Batch) {
-        match batch.digest {
-            Some(digest) if batch.is_worth_remembering() => {
-                self.repeats
-                    .remember(digest, batch.first_reply, &batch.written);
-            }
-            Some(digest) => self.repeats.forget(digest),
-            None => {}
-        }
-        let mut results = batch.results.into_iter().map(|mut body| OpResult {
-            op_status: body.result.take(),
-            body: Some(body),
-        });
-        let (notification_id, timestamp) = self.next_notification(now);
-        let result = ConfigResult {
-            notification_id,
-            timestamp,
-            operation: (!batch.is_bundle).then(|| results.next().unwrap_or_default().into()),
-            bundles: results.collect(),
-        };
-        let kind = Kind::ConfigResultNotification(result);
-        self.notify(Some(&batch.tenant), Some(batch.client), kind);
-    }
-}
-
-/// Puts the operations in order, and returns the encoded request.
-fn check_bundles(request: &mut ConfigureBundlesRequest) -> Result<Vec<u8>> {
-    if request.bundles.len() > limits::OPERATIONS_PER_BUNDLE {
-        return Err(Error::limit(
-            limits::OPERATIONS_PER_BUNDLE,
-            "operations in a bundle",
-        ));
-    }
-    let body = yang::check(request, FPC)?;
-    request.bundles.sort_by_key(|op| op.op_id);
-    let client = request.bundles.iter().find_map(|op| op.client_id.clone());
-    let highest = request.highest_op_ref_scope;
-    for op in &mut request.bundles {
-        let at = |error: Error, leaf| Err(error.at(leaf).at_entry("bundles", "op-id", op.op_id()));
-        if op.client_id.is_some() && op.client_id != client {
-            return at(Error::invalid("a bundle has one client"), "client-id");
-        }
-        let rank = |scope: Option<i32>| scope.map(|scope| scope.min(RefScope::Storage.into()));
-        if highest.is_some() && rank(op.op_ref_scope) > rank(highest) {
-            return at(
-                Error::invalid("it is above highest-op-ref-scope"),
-                "op-ref-scope",
-            );
-        }
-        op.op_ref_scope = op.op_ref_scope.or(highest);
-    }
-    Ok(body)
-}
-
-fn bundles_reply(results: Vec<ConfigureReply>) -> ConfigureBundlesReply {
-    let mut reply = ConfigureBundlesReply::default();
-    reply.set_result(Outcome::Ok);
-    for mut body in results {
-        if body.result() != Outcome::Ok && body.error_type_id() != ErrorType::Aborted as u32 {
-            (reply.result, reply.error_type_id) = (body.result, body.error_type_id);
-            reply.error_info.clone_from(&body.error_info);
-        }
-        reply.bundles.push(BundleResult {
-            result: body.result.take(),
-            body: Some(body),
-        });
-    }
-    reply
 }

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::Agent;
-use super::operation::{Header, patched};
+use super::write::{Header, patched};
 use crate::model::{Entity, Key};
 use crate::proto::{ConfigureRequest, Context, Vport};
 use crate::request::CONFIGURE;

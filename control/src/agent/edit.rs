@@ -5,8 +5,8 @@ use prost::Message;
 
 use super::Agent;
 use super::derive::Work;
-use super::operation::{Header, Mode};
 use super::targets::Selected;
+use super::write::{Header, Mode};
 use crate::model::{Entity, Id, Key, Kind};
 use crate::proto::{
     AgentInfo, DataTrees, EditReply, EditRequest, FpcMobility, FpcPolicy, FpcTopology, Outcome,

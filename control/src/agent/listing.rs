@@ -4,7 +4,7 @@ use pipeline_spec::SessionId;
 
 use super::Agent;
 use crate::compile::{Way, counter, own_profile, parsed};
-use crate::model::{Key, Kind, Serial};
+use crate::model::{Key, Kind, Link, Serial};
 use crate::proto::{
     BearerCounters, Context, ContextCounters, ContextPage, ContextStatus, DpnGroup,
     ListContextsRequest,
@@ -65,7 +65,7 @@ impl Agent {
 
     /// Every tenant's context of this id, and their children.
     fn families(&self, id: &str) -> Vec<(Serial, &Key)> {
-        let tenants = self.state.holders(&crate::model::Link::Tenants);
+        let tenants = self.state.holders(&Link::Tenants);
         let named = tenants.filter_map(|tenant| {
             self.state
                 .resolve(&Key::new(&tenant.tenant, Kind::Context, id))

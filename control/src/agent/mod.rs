@@ -7,20 +7,25 @@
 mod admission;
 mod assign;
 mod batch;
+mod bundles;
 mod clones;
+mod delayed;
 mod derive;
 mod edit;
 mod events;
 mod listing;
 mod operation;
 mod policy_sets;
+mod pools;
 mod references;
 mod repeats;
+mod scope;
 mod sessions;
 mod shared_rates;
 mod status;
 mod targets;
 mod transaction;
+mod write;
 
 use std::net::IpAddr;
 
@@ -28,9 +33,9 @@ use foldhash::HashSet;
 use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
 use self::admission::Preemption;
-use self::assign::Cursors;
-use self::batch::Delayed;
+use self::delayed::Delayed;
 use self::policy_sets::PolicySets;
+use self::pools::Cursors;
 use self::repeats::Repeats;
 use self::sessions::Installed;
 use self::shared_rates::SubscriberRate;

@@ -7,6 +7,7 @@ mod filters;
 mod nexthop;
 mod policy;
 mod rates;
+mod selector;
 mod session;
 mod topology;
 mod tunnel;

@@ -1,5 +1,6 @@
 //! The live agent: one thread that owns it, and one that serves its front ends.
 
+pub(crate) mod codec;
 mod control;
 mod grpc;
 

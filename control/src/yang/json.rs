@@ -1,6 +1,7 @@
 //! JSON as it was written: members keep their order, and one that is given twice stays twice.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
@@ -25,7 +26,11 @@ impl<'a> Json<'a> {
             return Err(Error::malformed("the request is empty"));
         }
         let mut parser = serde_json::Deserializer::from_str(text);
-        let json = Depth(0).deserialize(&mut parser);
+        let json = Reader {
+            depth: 0,
+            values: &Cell::new(0),
+        }
+        .deserialize(&mut parser);
         json.and_then(|json| parser.end().map(|()| json))
             .map_err(|error| Error::malformed(format_args!("bad JSON: {error}")))
     }
@@ -47,26 +52,39 @@ impl fmt::Display for Json<'_> {
 }
 
 #[derive(Clone, Copy)]
-struct Depth(usize);
+struct Reader<'a> {
+    depth: usize,
+    values: &'a Cell<usize>,
+}
 
-impl Depth {
+impl Reader<'_> {
     fn deeper<E: de::Error>(self) -> Result<Self, E> {
-        if self.0 == limits::NESTING {
-            return Err(E::custom(format_args!("nesting deeper than {}", self.0)));
+        if self.depth == limits::NESTING {
+            return Err(E::custom(format_args!(
+                "nesting deeper than {}",
+                self.depth
+            )));
         }
-        Ok(Self(self.0 + 1))
+        Ok(Self {
+            depth: self.depth + 1,
+            ..self
+        })
     }
 }
 
-impl<'a> DeserializeSeed<'a> for Depth {
+impl<'a> DeserializeSeed<'a> for Reader<'_> {
     type Value = Json<'a>;
 
     fn deserialize<D: de::Deserializer<'a>>(self, parser: D) -> Result<Json<'a>, D::Error> {
+        if self.values.replace(self.values.get() + 1) == limits::JSON_VALUES {
+            let error = Error::limit(limits::JSON_VALUES, "names and values");
+            return Err(de::Error::custom(error));
+        }
         parser.deserialize_any(self)
     }
 }
 
-impl<'a> Visitor<'a> for Depth {
+impl<'a> Visitor<'a> for Reader<'_> {
     type Value = Json<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -8,6 +8,7 @@ mod json;
 mod merge;
 mod path;
 mod read;
+mod scan;
 mod schema;
 mod wire;
 mod write;
@@ -32,7 +33,13 @@ pub(crate) fn decode<M: Model>(bytes: &[u8]) -> M {
 pub fn read<M: Model>(json: &Json<'_>, module: &str) -> Result<M> {
     let message = schema::of::<M>();
     let bytes = read::message(message, json, module)?;
+    scan::scan(message, &bytes, &mut 0)?;
     Ok(decode(&check::canonical(message, &bytes, module)?))
+}
+
+/// Refuses an encoded message that has an unknown field, or too many list entries to decode.
+pub fn scan<M: Model>(bytes: &[u8]) -> Result<()> {
+    scan::scan(schema::of::<M>(), bytes, &mut 0)
 }
 
 /// [`read`] from text, for a message whose top-level fields name their modules.

@@ -1,0 +1,105 @@
+//! Operations that wait for their `delay`, and the notification of their result.
+
+use std::collections::BTreeMap;
+
+use pipeline_spec::Time;
+
+use super::Agent;
+use super::batch::Batch;
+use crate::proto::notification::Kind;
+use crate::proto::{ConfigResult, ConfigureReply, OpResult};
+use crate::{Error, Result, limits};
+
+/// Batches that wait, by when they go on and then by arrival.
+#[derive(Default)]
+pub struct Delayed {
+    batches: BTreeMap<(Time, u64), Batch>,
+    last_number: u64,
+    bytes: usize,
+}
+
+impl Delayed {
+    pub fn deadline(&self) -> Option<Time> {
+        self.batches.keys().next().map(|&(due, _)| due)
+    }
+
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        if self.batches.len() >= limits::DELAYED_REQUESTS {
+            return Err(Error::limit(limits::DELAYED_REQUESTS, "delayed requests"));
+        }
+        if self.bytes + bytes > limits::DELAYED_BYTES {
+            return Err(Error::limit(
+                limits::DELAYED_BYTES,
+                "bytes of delayed requests",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, due: Time, batch: Batch) {
+        self.last_number += 1;
+        self.bytes += batch.bytes;
+        self.batches.insert((due, self.last_number), batch);
+    }
+
+    fn take_due(&mut self, now: Time) -> Option<(Time, Batch)> {
+        let first = self
+            .batches
+            .first_entry()
+            .filter(|first| first.key().0 <= now)?;
+        let ((due, _), batch) = first.remove_entry();
+        self.bytes -= batch.bytes;
+        Some((due, batch))
+    }
+}
+
+impl Agent {
+    pub(super) fn run_delayed(&mut self, now: Time) {
+        while let Some((due, mut batch)) = self.delayed.take_due(now) {
+            match self.run(due, &mut batch) {
+                Some(later) => self.delayed.add(later, batch),
+                None => self.finish(due, batch),
+            }
+            self.settle();
+        }
+    }
+
+    fn finish(&mut self, now: Time, batch: Batch) {
+        match batch.digest {
+            Some(digest) if batch.is_worth_remembering() => {
+                self.repeats
+                    .remember(digest, batch.first_reply, &batch.written);
+            }
+            Some(digest) => self.repeats.forget(digest),
+            None => {}
+        }
+        let mut results = batch.results.into_iter().map(op_result);
+        let (notification_id, timestamp) = self.next_notification(now);
+        let result = ConfigResult {
+            notification_id,
+            timestamp,
+            operation: (!batch.is_bundle).then(|| results.next().unwrap_or_default().into()),
+            bundles: results.collect(),
+        };
+        let kind = Kind::ConfigResultNotification(result);
+        self.notify(Some(&batch.tenant), Some(batch.client), kind);
+    }
+}
+
+/// The 3GPP module has no place for a TEID in a notification's `contexts`. So a context with
+/// tunnel parameters is also under `kedge:contexts`, and has them only there.
+fn op_result(mut body: ConfigureReply) -> OpResult {
+    for context in &mut body.contexts {
+        let whole = context.clone();
+        for profile in context.ul.iter_mut().chain(&mut context.dl) {
+            profile.mobility_tunnel_parameters = None;
+        }
+        if *context != whole {
+            body.found.get_or_insert_default().contexts.push(whole);
+        }
+    }
+    OpResult {
+        op_status: body.result.take(),
+        body: Some(body),
+    }
+}
