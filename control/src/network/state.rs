@@ -3,10 +3,27 @@
 use foldhash::HashMap;
 use pipeline_spec::{Pipeline, Volume};
 
-use super::Network;
 use super::groups::Kind;
 use super::ribs::{Group, Listed, Owner};
+use super::{ACLS, Network, ROUTING};
 use crate::proto::{self, DataTrees, RuleStatus};
+use crate::{Client, ClientError};
+
+impl Client {
+    /// The routing and ACL trees with their state, as far as the node has them.
+    pub fn rules(&self) -> Result<DataTrees, ClientError> {
+        let get = |path| match self.get(path) {
+            Err(ClientError::Call(status)) if status.code() == tonic::Code::NotFound => {
+                Ok(DataTrees::default())
+            }
+            outcome => outcome,
+        };
+        Ok(DataTrees {
+            acls: get(ACLS)?.acls,
+            ..get(ROUTING)?
+        })
+    }
+}
 
 struct Readings<'a> {
     network: &'a Network,
