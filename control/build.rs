@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 use std::{env, fs, io};
 
-/// Large and seldom set. Inline, they would make every context several times its size.
+/// Inline, these would make a context kilobytes to move.
 const BOXED: &[&str] = &[
     ".kedge.v1.TunnelParameters.selector",
     ".kedge.v1.QosProfile.attribute",
     ".kedge.v1.PmipAttribute.traffic_selector",
     ".kedge.v1.Profile.nexthop",
     ".kedge.v1.Profile.relay",
+    ".kedge.v1.Context.ul",
+    ".kedge.v1.Context.dl",
+    ".kedge.v1.Context.instructions",
     ".kedge.v1.Context.counters",
     ".kedge.v1.ConfigureReply.found",
     ".kedge.v1.ConfigResult.operation",

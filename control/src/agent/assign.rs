@@ -253,7 +253,7 @@ fn assigned_values(context: &Context) -> Context {
             relay: profile.relay.clone(),
             ..Profile::default()
         };
-        Some(ends).filter(|ends| *ends != Profile::default())
+        (ends != Profile::default()).then(|| ends.into())
     };
     let bare = |dpn: &DpnProfile| DpnProfile {
         profile: None,

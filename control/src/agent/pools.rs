@@ -9,7 +9,7 @@ use pipeline_spec::{LocalTunnel, Teid, TunnelKey};
 
 use super::Agent;
 use crate::compile::parsed;
-use crate::model::{Id, Link};
+use crate::model::{Claim, Id};
 use crate::proto::{AddressPool, Tenant};
 use crate::{Error, Result};
 
@@ -121,15 +121,15 @@ impl Agent {
             let Some(prefix) = blocks.nth(position) else {
                 continue;
             };
-            let claim = Link::prefix(pool.instance.as_deref(), &prefix.to_string());
-            if self.state.index.is_held(&claim) || self.addresses.contains(&prefix.addr()) {
+            let claim = Claim::prefix(pool.instance.as_deref(), &prefix.to_string());
+            if self.state.index.is_claimed(claim) || self.addresses.contains(&prefix.addr()) {
                 continue;
             }
-            if self.pipeline.prefix_holder(instance, prefix).is_none() {
+            let Some(holder) = self.pipeline.prefix_holder(instance, prefix) else {
                 return Some(prefix);
-            }
-            // The index will not show when this one is given up.
-            full = None;
+            };
+            // The index will not show when another front end's session gives it up.
+            full = full.filter(|_| self.sessions.contains_key(&holder.0));
         }
         cursor.full = full;
         None
@@ -148,7 +148,7 @@ impl Agent {
             };
             let is_taken =
                 address.map_or_else(|| self.node.addresses().any(is_received), is_received);
-            if !is_taken && !self.state.index.is_held(&Link::teid(teid.0)) {
+            if !is_taken && !self.state.index.is_claimed(Claim::teid(teid.0)) {
                 return teid;
             }
         }

@@ -109,7 +109,7 @@ impl Agent {
             });
         }
         for (position, key, own, of_operation) in commands {
-            let assigned = self.assign(&key, own.as_ref(), of_operation);
+            let assigned = self.assign(&key, own.as_deref(), of_operation);
             if let Some(assigned) = assigned.map_err(|error| error.at(key.path()))? {
                 replies[position] = assigned;
             }

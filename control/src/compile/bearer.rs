@@ -48,7 +48,7 @@ pub struct Leg {
 
 /// What a context itself states for one direction: `ul` or `dl`, and over it its `dpns` entries.
 pub fn own_profile(context: &Context, way: Way) -> Cow<'_, Profile> {
-    let plain = [&context.ul, &context.dl][way as usize].as_ref();
+    let plain = [&context.ul, &context.dl][way as usize].as_deref();
     let listed = [Direction::Both, way.direction()].map(|direction| {
         let mut entries = context.dpns.iter();
         entries

@@ -91,15 +91,15 @@ impl Context {
         visit: &mut impl FnMut(SharedMeter, &mut u64),
     ) {
         let own = [
-            (Direction::Uplink, &mut self.ul),
-            (Direction::Downlink, &mut self.dl),
+            (Direction::Uplink, self.ul.as_deref_mut()),
+            (Direction::Downlink, self.dl.as_deref_mut()),
         ];
         let listed = self
             .dpns
             .iter_mut()
-            .map(|d| (d.direction(), &mut d.profile));
+            .map(|d| (d.direction(), d.profile.as_mut()));
         for (direction, profile) in own.into_iter().chain(listed) {
-            let qos = profile.as_mut().map(|p| &mut p.qos_profile_parameters);
+            let qos = profile.map(|p| &mut p.qos_profile_parameters);
             let Some(Some(qos)) = qos else { continue };
             let mut stated = |scope, way, rate: &mut Option<u64>| {
                 if let Some(rate) = rate {
@@ -153,7 +153,7 @@ pub struct BearerRates {
     pub maximum: Option<BitRate>,
     pub priority: Option<RetentionPriority>,
     /// RFC 7222 §4.2.10: the rates are for these flows alone. It is written for the downlink.
-    pub flows: Option<Filter>,
+    pub flows: Option<Box<Filter>>,
 }
 
 impl BearerRates {
@@ -172,7 +172,7 @@ impl BearerRates {
                 maximum = maximum.or([attribute.agg_max_ul, attribute.agg_max_dl][way as usize]);
                 priority = priority.or(attribute.arp);
                 if let Some(selector) = &attribute.traffic_selector {
-                    flows.get_or_insert(selector.compile().map_err(at)?);
+                    flows.get_or_insert(selector.compile().map_err(at)?.into());
                 }
             }
         }

@@ -43,7 +43,7 @@ impl Compiler<'_> {
         let mut rules = Vec::with_capacity(2 * bearers.len());
         for way in Way::BOTH {
             let mut ranked = Vec::new();
-            for (position, (bearer, attached)) in bearers.iter().zip(attachments).enumerate() {
+            for (bearer, attached) in bearers.iter().zip(attachments) {
                 let leg = &bearer.legs[way as usize];
                 let Some(ingress) = leg.ingress else { continue };
                 let mut rule = rule(bearer, attached, way, ingress);
@@ -57,14 +57,18 @@ impl Compiler<'_> {
                 let shares = |other: &&Leg| other.ingress == leg.ingress;
                 let legs = bearers.iter().map(|other| &other.legs[way as usize]);
                 let mut sharers = legs.filter(shares);
-                let is_alone = sharers.clone().count() == 1;
+                // The first bearer without filters takes what the others leave.
+                let mut unfiltered = sharers.clone().filter(|other| other.filters.is_none());
+                let is_first = unfiltered
+                    .next()
+                    .is_some_and(|first| std::ptr::eq(first, leg));
                 if sharers.any(|other| other.arrival.qfi != leg.arrival.qfi) {
                     rule.qfi = leg.arrival.qfi;
                 }
                 if reports && way == Way::Up && bearer.is_enabled {
                     rules.push(solicitations(&rule));
                 }
-                let is_default = position == 0 || is_alone || rule.qfi.is_some();
+                let is_default = is_first || rule.qfi.is_some();
                 let added = add_ranked(&mut ranked, rule, bearer, attached.slot, way, is_default);
                 added.map_err(|error| error.at(way.name()).at(bearer.key.path()))?;
             }
@@ -133,7 +137,7 @@ fn add_ranked(
         .rates
         .flows
         .clone()
-        .map(|flows| vec![oriented(flows, way)]);
+        .map(|flows| vec![oriented(*flows, way)]);
     if flows.is_some() && is_default && leg.filters.is_none() {
         ranked.push((UNFILTERED, rule.clone()));
     }

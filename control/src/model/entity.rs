@@ -31,18 +31,24 @@ pub enum Link {
     Dpns(Id),
     /// Held by the contexts whose vports apply to all of the tenant's (§5.2.4).
     Preprovisioned(Id),
-    /// A digest of a TEID or prefix that a context states, and that must not be assigned.
-    Claim(u64),
+    /// Held for as long as the context states it, because the data plane may not have it.
+    Claim(Claim),
+    /// Held until the transaction ends. From then on the data plane has it.
+    Pending(Claim),
 }
 
-impl Link {
+/// A digest of a TEID or prefix that a context states, and that must not be assigned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Claim(u64);
+
+impl Claim {
     pub fn teid(teid: u32) -> Self {
-        Self::Claim(teid.into())
+        Self(teid.into())
     }
 
     /// `prefix` is in canonical form.
     pub fn prefix(instance: Option<&str>, prefix: &str) -> Self {
-        Self::Claim(digest((instance.unwrap_or("default"), prefix)))
+        Self(digest((instance.unwrap_or("default"), prefix)))
     }
 }
 
@@ -183,14 +189,21 @@ fn context_links(context: &Context, tenant: &Id) -> Vec<Link> {
     if context.preprovisions() {
         links.push(Link::Preprovisioned(tenant.clone()));
     }
+    let is_dormant = context.admin_state() == AdminState::Virtual
+        || context.session_state() == SessionState::Incomplete;
+    // A child is dormant with its parent.
+    let claim = match is_dormant || context.parent_context.is_some() {
+        true => Link::Claim,
+        false => Link::Pending,
+    };
     let prefixes = context.delegated_ip_prefixes.iter();
-    links.extend(prefixes.map(|prefix| Link::prefix(context.instance.as_deref(), prefix)));
+    links.extend(prefixes.map(|prefix| claim(Claim::prefix(context.instance.as_deref(), prefix))));
     for profile in context.profiles() {
         links.extend(instance(&profile.transport_instance));
         let relayed = profile.relay.as_ref().and_then(|r| r.tunnel_identifier);
-        links.extend(relayed.map(Link::teid));
+        links.extend(relayed.map(Claim::teid).map(claim));
         if let Some(tunnel) = &profile.mobility_tunnel_parameters {
-            links.extend(tunnel.tunnel_identifier.map(Link::teid));
+            links.extend(tunnel.tunnel_identifier.map(Claim::teid).map(claim));
             links.extend(to(tenant, Kind::Descriptor, &tunnel.tft_reference));
             links.extend(to(tenant, Kind::Descriptor, &tunnel.selector_reference));
         }
@@ -212,7 +225,8 @@ impl Action {
 impl Context {
     pub(crate) fn profiles(&self) -> impl Iterator<Item = &Profile> {
         let listed = self.dpns.iter().flat_map(|dpn| &dpn.profile);
-        self.ul.iter().chain(&self.dl).chain(listed)
+        let plain = self.ul.iter().chain(&self.dl).map(Box::as_ref);
+        plain.chain(listed)
     }
 
     /// A digest with the top bit set. Without one, a session is its own subscriber, under its own

@@ -3,9 +3,12 @@
 use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use super::{Link, Serial};
+use super::{Claim, Link, Serial};
+
+/// Room that is kept between transactions. Clearing it takes time in proportion.
+const PENDING_KEPT: usize = 64;
 
 /// Most links have one holder, which then needs no allocation.
 enum Holders {
@@ -18,8 +21,9 @@ pub struct Index {
     links: HashMap<Link, Holders>,
     /// Links into the node's own trees, apart so that they can be listed.
     to_node: HashMap<Link, Holders>,
-    /// Every context has some, so they are only counted.
-    claims: HashMap<u64, u32>,
+    /// Who holds these is of no interest.
+    claims: HashMap<Claim, u32>,
+    pending: HashSet<Claim>,
     released: u64,
 }
 
@@ -39,9 +43,10 @@ impl Index {
     }
 
     pub fn add(&mut self, link: &Link, holder: Serial) {
-        if let Link::Claim(claim) = link {
-            *self.claims.entry(*claim).or_default() += 1;
-            return;
+        match link {
+            Link::Claim(claim) => return *self.claims.entry(*claim).or_default() += 1,
+            Link::Pending(claim) => return self.pending.extend([*claim]),
+            _ => {}
         }
         for link in with_fallback(link) {
             match self.entry(link).or_insert(Holders::One(holder)) {
@@ -55,14 +60,16 @@ impl Index {
     }
 
     pub fn remove(&mut self, link: &Link, holder: Serial) {
-        if let Link::Claim(claim) = link {
-            match self.claims.entry(*claim) {
-                Entry::Occupied(mut count) if *count.get() > 1 => *count.get_mut() -= 1,
-                Entry::Occupied(count) => drop(count.remove()),
-                Entry::Vacant(_) => {}
+        if let Link::Claim(claim) = link
+            && let Entry::Occupied(mut count) = self.claims.entry(*claim)
+        {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
             }
-            self.released += 1;
-            return;
+        }
+        if let Link::Claim(_) | Link::Pending(_) = link {
+            return self.released += 1;
         }
         for link in with_fallback(link) {
             let Entry::Occupied(mut entry) = self.entry(link) else {
@@ -97,10 +104,16 @@ impl Index {
     }
 
     pub fn is_held(&self, link: &Link) -> bool {
-        match link {
-            Link::Claim(claim) => self.claims.contains_key(claim),
-            _ => self.table(link).contains_key(link),
-        }
+        self.table(link).contains_key(link)
+    }
+
+    pub fn is_claimed(&self, claim: Claim) -> bool {
+        self.claims.contains_key(&claim) || self.pending.contains(&claim)
+    }
+
+    pub fn end_transaction(&mut self) {
+        self.pending.clear();
+        self.pending.shrink_to(PENDING_KEPT);
     }
 
     /// The slices and instances that are named.

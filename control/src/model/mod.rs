@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-pub use entity::{Administered, Entity, Link, digest};
+pub use entity::{Administered, Claim, Entity, Link, digest};
 pub use index::Index;
 pub use journaled::Journaled;
 pub use key::{DEFAULT_TENANT, Id, Key, Kind, SHARED_TENANT};
@@ -181,7 +181,10 @@ impl State {
                 true => self.index.add(link, serial),
                 false => self.index.remove(link, serial),
             }
-            if !matches!(link, Link::Claim(_) | Link::Subscriber(_)) {
+            if !matches!(
+                link,
+                Link::Claim(_) | Link::Pending(_) | Link::Subscriber(_)
+            ) {
                 moved.push(link.clone());
             }
         }
@@ -196,6 +199,7 @@ impl State {
     /// Keeps the changes, and returns the key of each write. [`record`](Self::record) has what
     /// became of them.
     pub fn commit(&mut self) -> Vec<Key> {
+        self.index.end_transaction();
         let undo = std::mem::take(&mut self.undo);
         undo.into_iter().map(|(key, _)| key).collect()
     }
@@ -208,5 +212,6 @@ impl State {
             let links = old.as_ref().map(|old| entity::links(&key, &old.bytes));
             self.replace(&key, serial, old, links.unwrap_or_default());
         }
+        self.index.end_transaction();
     }
 }
