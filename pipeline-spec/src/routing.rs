@@ -34,6 +34,17 @@ pub struct NextHop {
     pub steering: Option<Steering>,
 }
 
+impl NextHop {
+    /// The address whose route a packet for `destination` follows.
+    pub fn target(&self, destination: IpAddr) -> IpAddr {
+        let first_segment = match &self.steering {
+            Some(Steering::Segments(segments)) => segments.first().copied().map(IpAddr::V6),
+            _ => None,
+        };
+        self.address.or(first_segment).unwrap_or(destination)
+    }
+}
+
 /// A header in front of the IP packet.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Steering {

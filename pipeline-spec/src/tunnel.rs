@@ -84,6 +84,43 @@ pub enum TunnelFormat {
     },
 }
 
+impl TunnelFormat {
+    /// The TEID or GRE key.
+    pub fn id(self) -> Option<u32> {
+        match self {
+            Self::Gtpu { teid, .. } => Some(teid.0),
+            Self::Gre { key, .. } => key,
+            Self::IpInIp | Self::Udp { .. } => None,
+        }
+    }
+
+    /// The same format with another TEID or key, if it has one.
+    #[inline(always)]
+    pub fn with_id(mut self, id: u32) -> Self {
+        if let Self::Gtpu {
+            teid: Teid(own), ..
+        }
+        | Self::Gre { key: Some(own), .. } = &mut self
+        {
+            *own = id;
+        }
+        self
+    }
+
+    pub fn is_sequenced(self) -> bool {
+        matches!(
+            self,
+            Self::Gtpu {
+                sequenced: true,
+                ..
+            } | Self::Gre {
+                sequenced: true,
+                ..
+            }
+        )
+    }
+}
+
 /// The PDU session container (TS 38.415 §5.5.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PduContainer {

@@ -1,0 +1,58 @@
+//! An array that grows a segment at a time and never moves, so readers need not pause.
+
+use std::sync::OnceLock;
+
+const SEGMENT: usize = 4096;
+
+pub struct Arena<T>(Box<[OnceLock<Box<[T; SEGMENT]>>]>);
+
+impl<T: Default> Arena<T> {
+    pub fn new(capacity: usize) -> Self {
+        Self(
+            (0..capacity.div_ceil(SEGMENT))
+                .map(|_| OnceLock::new())
+                .collect(),
+        )
+    }
+
+    #[inline(always)]
+    pub fn get(&self, position: u32) -> Option<&T> {
+        let segment = self.0.get(position as usize / SEGMENT)?.get()?;
+        Some(&segment[position as usize % SEGMENT])
+    }
+
+    /// For the writer, which keeps `position` below the capacity.
+    pub fn make(&self, position: u32) -> &T {
+        let segment = self.0[position as usize / SEGMENT].get_or_init(|| {
+            let cells: Box<[T]> = (0..SEGMENT).map(|_| T::default()).collect();
+            cells
+                .try_into()
+                .unwrap_or_else(|_| unreachable!("it has SEGMENT cells"))
+        });
+        &segment[position as usize % SEGMENT]
+    }
+}
+
+/// Hands out positions in an arena, freed ones first.
+#[derive(Default)]
+pub struct Positions {
+    next: u32,
+    free: Vec<u32>,
+}
+
+impl Positions {
+    pub fn take(&mut self) -> u32 {
+        self.free.pop().unwrap_or_else(|| {
+            self.next += 1;
+            self.next - 1
+        })
+    }
+
+    pub fn give_back(&mut self, position: u32) {
+        self.free.push(position);
+    }
+
+    pub fn taken(&self) -> usize {
+        self.next as usize - self.free.len()
+    }
+}

@@ -1,0 +1,339 @@
+//! Finding a packet's lane: by tunnel id, or by the longest prefix of a UE address.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use ipnet::IpNet;
+use pipeline_spec::{Check, InstanceId, Role};
+
+use super::View;
+use super::arena::Arena;
+use super::index::{Hash, Index, Slots, fold};
+use super::lane::Line;
+use super::links::Endpoint;
+use super::program::Program;
+use crate::wire::ip::{self, Header};
+
+pub const LINES: usize = 1 << 26;
+
+pub struct Directory {
+    pub by_id: Index,
+    pub by_prefix: Index,
+    /// From a peer and the TEID that is sent to it, for Error Indications.
+    pub by_remote: Index,
+    pub lines: Arena<Line>,
+    lengths: Box<[Lengths; Lengths::GROUPS]>,
+}
+
+impl Directory {
+    pub fn new() -> Self {
+        let lengths: Box<[Lengths]> = (0..Lengths::GROUPS).map(|_| Lengths::new()).collect();
+        Self {
+            by_id: Index::new(),
+            by_prefix: Index::new(),
+            by_remote: Index::new(),
+            lines: Arena::new(LINES),
+            lengths: lengths
+                .try_into()
+                .unwrap_or_else(|_| unreachable!("it has GROUPS groups")),
+        }
+    }
+
+    #[inline(always)]
+    pub fn lengths(&self, group: usize) -> &Lengths {
+        &self.lengths[group % Lengths::GROUPS]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Plain,
+    KeylessGre,
+    IpInIp,
+    Udp,
+    Gtpu,
+    Gre,
+}
+
+/// How a packet came: plain within an instance, or in some kind of tunnel to one of the node's
+/// addresses. Where there is no tunnel id, it also says which of the packet's addresses is a UE's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Door(u32);
+
+impl Door {
+    const KIND: u32 = 7;
+    const BY_SOURCE: u32 = 8;
+
+    #[inline(always)]
+    pub fn plain(instance: InstanceId, side: Check) -> Self {
+        Self(u32::from(instance.0) << 16).facing(side)
+    }
+
+    #[inline(always)]
+    pub fn tunnel(kind: Kind, endpoint: Endpoint) -> Self {
+        Self(u32::from(endpoint.0) << 16 | kind as u32)
+    }
+
+    #[inline(always)]
+    pub fn facing(self, side: Check) -> Self {
+        Self(
+            self.0 & !Self::BY_SOURCE
+                | if side == Check::Source {
+                    Self::BY_SOURCE
+                } else {
+                    0
+                },
+        )
+    }
+
+    /// The side that is tried first: most plain packets at an anchor are for a UE, and most
+    /// tunnelled ones are from a UE.
+    #[inline(always)]
+    pub fn usual(self, role: Role) -> Self {
+        let by_source = self.is(Kind::Plain) == (role == Role::Access);
+        self.facing(if by_source {
+            Check::Source
+        } else {
+            Check::Destination
+        })
+    }
+
+    pub fn opposite(self) -> Self {
+        Self(self.0 ^ Self::BY_SOURCE)
+    }
+
+    #[inline(always)]
+    pub fn is(self, kind: Kind) -> bool {
+        self.0 & Self::KIND == kind as u32
+    }
+
+    #[inline(always)]
+    pub fn has_id(self) -> bool {
+        self.0 & Kind::Gtpu as u32 != 0
+    }
+
+    /// The address of `header` that is a UE's.
+    #[inline(always)]
+    pub fn ue_address<H: Header>(self, header: &H) -> u128 {
+        if self.0 & Self::BY_SOURCE != 0 {
+            header.source()
+        } else {
+            header.destination()
+        }
+    }
+
+    #[inline(always)]
+    pub fn hash_id(self, id: u32) -> Hash {
+        Hash::of(u64::from(self.0) << 32 | u64::from(id))
+    }
+
+    /// `from` is zero for plain packets.
+    #[inline(always)]
+    pub fn hash_prefix(self, from: u128, v6: bool, address: u128, length: u8) -> Hash {
+        let prefix = if v6 {
+            fold(address & !u128::MAX.unbounded_shr(length.into()))
+        } else {
+            address as u64 & (0xffff_ffff_0000_0000_u64 >> (length & 63))
+        };
+        let scope = u64::from(self.0 | u32::from(length) << 8 | u32::from(v6) << 4) << 32;
+        Hash::of(
+            scope
+                ^ prefix
+                ^ if from == 0 {
+                    0
+                } else {
+                    fold(from).rotate_left(17)
+                },
+        )
+    }
+
+    /// The group of prefix lengths that `address` is looked up with.
+    #[inline(always)]
+    pub fn group(self, v6: bool, address: u128) -> usize {
+        let top = if v6 {
+            ((address >> 104) as u32).wrapping_mul(0x9e37_79b9) >> 24
+        } else {
+            address as u32 >> 24
+        };
+        let by_source = usize::from(self.0 & Self::BY_SOURCE != 0);
+        (usize::from(!self.is(Kind::Plain)) << 2 | by_source << 1 | usize::from(v6)) << 8
+            | top as usize
+    }
+
+    /// Every group that an address in `prefix` may be looked up with.
+    pub fn groups(self, prefix: IpNet) -> std::ops::RangeInclusive<usize> {
+        let v6 = prefix.addr().is_ipv6();
+        let [first, last] =
+            [prefix.network(), prefix.broadcast()].map(|end| self.group(v6, ip::bits(end)));
+        if v6 && prefix.prefix_len() < 24 {
+            first & !0xff..=first | 0xff
+        } else {
+            first..=last
+        }
+    }
+}
+
+pub fn hash_remote(peer: IpAddr, teid: u32) -> Hash {
+    Hash::of(fold(ip::bits(peer)) << 32 | u64::from(teid))
+}
+
+/// The prefix lengths in use among addresses that start alike. Most groups have one length, so a
+/// look-up is one probe, or none for an address that is far from every UE.
+pub struct Lengths([AtomicU8; Self::NONE as usize + 1]);
+
+impl Lengths {
+    const GROUPS: usize = 8 * 256;
+    const NONE: u8 = 129;
+
+    fn new() -> Self {
+        Self(std::array::from_fn(|_| AtomicU8::new(Self::NONE)))
+    }
+
+    #[inline(always)]
+    pub fn longest(&self) -> Option<u8> {
+        self.shorter_than(Self::NONE)
+    }
+
+    #[inline(always)]
+    fn shorter_than(&self, length: u8) -> Option<u8> {
+        Some(self.0.get(usize::from(length))?.load(Relaxed)).filter(|&next| next != Self::NONE)
+    }
+
+    /// Longest first.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = u8> {
+        std::iter::successors(self.longest(), |&length| self.shorter_than(length))
+    }
+
+    pub fn set(&self, length: u8, in_use: bool) {
+        let shorter = self.shorter_than(length).unwrap_or(Self::NONE);
+        let (old, new) = if in_use {
+            (shorter, length)
+        } else {
+            (length, shorter)
+        };
+        for next in &self.0[usize::from(length) + 1..] {
+            if next.load(Relaxed) == old {
+                next.store(new, Relaxed);
+            }
+        }
+    }
+}
+
+/// What an index entry leads to. It names the owner, so that other workers can hand a packet over
+/// without touching the lane's line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hint(pub u32);
+
+impl Hint {
+    pub fn new(owner: u8, line: u32) -> Self {
+        Self(u32::from(owner) * LINES as u32 + line)
+    }
+
+    #[inline(always)]
+    pub fn owner(self) -> usize {
+        self.0 as usize / LINES
+    }
+
+    #[inline(always)]
+    pub fn line(self) -> u32 {
+        self.0 % LINES as u32
+    }
+}
+
+/// A lane with the program that one packet sees.
+#[derive(Clone, Copy)]
+pub struct Lane<'a> {
+    pub position: u32,
+    pub line: &'a Line,
+    pub program: &'a Program,
+}
+
+impl<'a> View<'a> {
+    #[inline(always)]
+    pub fn index_of(&self, door: Door) -> &'a Slots {
+        if door.has_id() {
+            self.by_id
+        } else {
+            self.by_prefix
+        }
+    }
+
+    #[inline(always)]
+    pub fn lane(&self, position: u32) -> Option<Lane<'a>> {
+        let line = self.tables.directory.lines.get(position)?;
+        Some(Lane {
+            position,
+            line,
+            program: line.program.load(self.guard)?,
+        })
+    }
+
+    #[inline]
+    fn lanes(&self, slots: &'a Slots, hash: Hash) -> impl Iterator<Item = Lane<'a>> {
+        slots
+            .candidates(hash)
+            .filter_map(|hint| self.lane(Hint(hint).line()))
+    }
+
+    pub fn find_by_id(&self, door: Door, id: u32) -> Option<Lane<'a>> {
+        let mut lanes = self.lanes(self.by_id, door.hash_id(id));
+        lanes.find(|lane| lane.program.shape.door == door && lane.program.id == id)
+    }
+
+    #[inline]
+    fn behind(&self, door: Door, from: u128, hash: Hash) -> impl Iterator<Item = Lane<'a>> {
+        let lanes = self.lanes(self.by_prefix, hash);
+        lanes.filter(move |lane| lane.program.shape.door == door && lane.program.shape.from == from)
+    }
+
+    /// The lane with the longest prefix that holds `address`.
+    #[inline]
+    pub fn find_by_address<H: Header>(
+        &self,
+        door: Door,
+        from: u128,
+        address: u128,
+    ) -> Option<Lane<'a>> {
+        self.tables
+            .directory
+            .lengths(door.group(H::V6, address))
+            .iter()
+            .find_map(|length| {
+                let mut lanes =
+                    self.behind(door, from, door.hash_prefix(from, H::V6, address, length));
+                // The entry may be left over from a prefix that the session has since given up.
+                let has_prefix = |prefix: IpNet| {
+                    prefix.prefix_len() == length && prefix.contains(&H::address(address))
+                };
+                lanes.find(|lane| lane.program.prefixes().any(has_prefix))
+            })
+    }
+
+    pub fn find_by_prefix(&self, door: Door, from: u128, prefix: IpNet) -> Option<Lane<'a>> {
+        let address = prefix.network();
+        let hash = door.hash_prefix(
+            from,
+            address.is_ipv6(),
+            ip::bits(address),
+            prefix.prefix_len(),
+        );
+        self.behind(door, from, hash)
+            .find(|lane| lane.program.prefixes().any(|own| own == prefix.trunc()))
+    }
+
+    /// The lanes that send to `teid` at `peer`.
+    pub fn find_by_remote(&self, peer: IpAddr, teid: u32) -> impl Iterator<Item = Lane<'a>> {
+        let slots = self.tables.directory.by_remote.slots(self.guard);
+        self.lanes(slots, hash_remote(peer, teid))
+            .filter(move |lane| {
+                let mut remotes = lane.program.remote_teids();
+                remotes.any(|(path, own)| {
+                    own == teid
+                        && self
+                            .path(path)
+                            .is_some_and(|path| path.key.destination == peer)
+                })
+            })
+    }
+}

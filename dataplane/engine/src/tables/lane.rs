@@ -1,0 +1,134 @@
+//! A lane is one way into a session: a tunnel, or the UE's prefixes. Its cache line holds the
+//! pointer to its program and, beside that, the state that outlives programs.
+
+use pipeline_spec::{SliceId, Usage, Volume};
+
+use super::program::Program;
+use crate::publish::Swap;
+use crate::tally::Tally;
+
+/// The words of a line that meters, counters and sequence numbers share.
+pub const WORDS: usize = 6;
+pub const COUNTER_WORDS: usize = 4;
+
+/// Only the worker that owns the session writes the words. A line without a program just gives
+/// another lane more room.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Line {
+    pub program: Swap<Program>,
+    status: Tally,
+    pub words: [Tally; WORDS],
+}
+
+const _: () = assert!(size_of::<Line>() == 64);
+
+impl Line {
+    #[inline(always)]
+    pub fn status(&self) -> Status {
+        Status(self.status.get())
+    }
+
+    #[inline(always)]
+    pub fn set_status(&self, status: Status) {
+        self.status.set(status.0);
+    }
+
+    pub fn usage(&self, word: usize) -> Usage {
+        let volume = |at: usize| Volume {
+            packets: self.words[at].get(),
+            bytes: self.words[at + 1].get(),
+        };
+        Usage {
+            passed: volume(word),
+            dropped: volume(word + 2),
+        }
+    }
+}
+
+/// What a worker remembers of a lane's packets that have not left yet.
+#[derive(Clone, Copy, Default)]
+pub struct Status(u64);
+
+/// The slices whose queues a lane has fed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fed {
+    #[default]
+    None,
+    One(SliceId),
+    Many,
+}
+
+impl Fed {
+    #[inline]
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::None, either) | (either, Self::None) => either,
+            _ if self == other => self,
+            _ => Self::Many,
+        }
+    }
+}
+
+impl Status {
+    pub const MAX_LISTS: usize = (1 << Self::LIST.1) - 1;
+    pub const MAX_SPELL: u32 = (1 << Self::PAGED.1) - 1;
+
+    // Each field's lowest bit and width.
+    const LIST: (u32, u32) = (0, 20);
+    const FED: (u32, u32) = (20, 13);
+    const PAGED: (u32, u32) = (33, 31);
+    const MANY: u32 = (1 << Self::FED.1) - 1;
+
+    #[inline(always)]
+    fn get(self, (shift, width): (u32, u32)) -> u32 {
+        (self.0 >> shift & ((1 << width) - 1)) as u32
+    }
+
+    #[inline(always)]
+    fn with(self, field: (u32, u32), value: u32) -> Self {
+        Self(self.0 ^ u64::from(self.get(field) ^ value) << field.0)
+    }
+
+    /// The owner's list of the packets that are held for an idle UE.
+    #[inline(always)]
+    pub fn list(self) -> Option<u32> {
+        self.get(Self::LIST).checked_sub(1)
+    }
+
+    pub fn with_list(self, list: Option<u32>) -> Self {
+        self.with(Self::LIST, list.map_or(0, |list| list + 1))
+    }
+
+    /// The idle spell for which the downlink-data event has been raised.
+    pub fn paged(self) -> u32 {
+        self.get(Self::PAGED)
+    }
+
+    pub fn with_paged(self, spell: u32) -> Self {
+        self.with(Self::PAGED, spell)
+    }
+
+    #[inline]
+    pub fn fed(self) -> Fed {
+        match self.get(Self::FED) {
+            0 => Fed::None,
+            Self::MANY => Fed::Many,
+            slice => Fed::One(SliceId(slice as u16 - 1)),
+        }
+    }
+
+    #[inline]
+    pub fn feeding(self, slice: SliceId) -> Self {
+        let own = u32::from(slice.0) + 1;
+        let fed = self.get(Self::FED);
+        self.with(
+            Self::FED,
+            if fed == 0 || fed == own {
+                own
+            } else {
+                Self::MANY
+            },
+        )
+    }
+}

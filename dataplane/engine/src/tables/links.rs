@@ -1,0 +1,261 @@
+//! The node's ports, interfaces and addresses, which are fixed while it runs.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arrayvec::ArrayVec;
+use ipnet::IpNet;
+use pipeline_spec::{InterfaceId, Mac, Node, PortId, Speed};
+
+use super::index::fold;
+use crate::Resources;
+use crate::wire::{Writer, ethernet, ip, ipv6};
+
+pub struct Links {
+    pub ports: Box<[Port]>,
+    pub interfaces: Box<[Interface]>,
+    pub loopbacks: Box<[IpAddr]>,
+    pub endpoints: Endpoints,
+}
+
+pub struct Port {
+    pub mac: Mac,
+    pub speed: Option<Speed>,
+    pub up: AtomicBool,
+    pub udp6_offload: bool,
+    /// The worker that runs its scheduler.
+    pub owner: usize,
+    pub untagged: Option<InterfaceId>,
+    /// Sorted by [`ethernet::vlan_key`].
+    tagged: Box<[(u32, InterfaceId)]>,
+}
+
+pub struct Interface {
+    pub id: InterfaceId,
+    pub port: PortId,
+    pub mac: Mac,
+    pub mtu: u16,
+    /// As on the wire.
+    pub tags: ArrayVec<[u8; 4], 2>,
+    pub link_local: Ipv6Addr,
+    /// The source of SRv6 headers.
+    pub segment_source: Option<u128>,
+    pub addresses: Box<[IpNet]>,
+    pub proxied: Box<[IpNet]>,
+}
+
+impl Links {
+    pub fn new(node: &Node, resources: &Resources) -> Self {
+        let interfaces = (0..).map(InterfaceId).zip(&node.interfaces);
+        let ports = (0..).map(PortId).zip(&node.ports).map(|(id, port)| {
+            let own = interfaces
+                .clone()
+                .filter(|(_, interface)| interface.port == id);
+            let key = |interface: &pipeline_spec::Interface| {
+                ethernet::vlan_key(interface.vlans.iter().map(|tag| tag.id))
+            };
+            let mut tagged: Vec<_> = own.map(|(id, interface)| (key(interface), id)).collect();
+            tagged.sort_unstable();
+            Port {
+                mac: port.mac,
+                speed: port.speed,
+                up: AtomicBool::new(true),
+                udp6_offload: resources.udp6_offload.contains(&id),
+                owner: usize::from(id.0) % resources.workers,
+                untagged: tagged
+                    .first()
+                    .filter(|first| first.0 == 0)
+                    .map(|first| first.1),
+                tagged: tagged.into(),
+            }
+        });
+        let ports: Box<[Port]> = ports.collect();
+        let any_v6 = node
+            .loopbacks
+            .iter()
+            .copied()
+            .chain(node.addresses())
+            .find(IpAddr::is_ipv6);
+        let interfaces = interfaces.map(|(id, interface)| {
+            let mac = ports[usize::from(interface.port.0)].mac;
+            let tags = interface
+                .vlans
+                .iter()
+                .map(|tag| (u32::from(tag.tpid) << 16 | u32::from(tag.id)).to_be_bytes());
+            Interface {
+                id,
+                port: interface.port,
+                mac,
+                mtu: interface.mtu,
+                tags: tags.collect(),
+                link_local: ipv6::link_local(mac),
+                segment_source: interface
+                    .addresses
+                    .iter()
+                    .map(IpNet::addr)
+                    .find(IpAddr::is_ipv6)
+                    .or(any_v6)
+                    .map(ip::bits),
+                addresses: interface.addresses.as_slice().into(),
+                proxied: interface.proxied.as_slice().into(),
+            }
+        });
+        let interfaces: Box<[Interface]> = interfaces.collect();
+        let link_local = ports.iter().map(|port| ipv6::link_local(port.mac).into());
+        let endpoints = Endpoints::new(node.addresses().chain(link_local).collect());
+        Self {
+            ports,
+            interfaces,
+            loopbacks: node.loopbacks.as_slice().into(),
+            endpoints,
+        }
+    }
+
+    #[inline(always)]
+    pub fn port(&self, id: PortId) -> &Port {
+        &self.ports[usize::from(id.0)]
+    }
+
+    #[inline(always)]
+    pub fn interface(&self, id: InterfaceId) -> &Interface {
+        &self.interfaces[usize::from(id.0)]
+    }
+
+    /// The address to send to `peer` from: the interface's own, else a loopback, else any.
+    pub fn source_for(&self, interface: InterfaceId, peer: IpAddr) -> Option<IpAddr> {
+        let loopback = || {
+            self.loopbacks
+                .iter()
+                .copied()
+                .find(|own| own.is_ipv6() == peer.is_ipv6())
+        };
+        let any = || {
+            self.interfaces
+                .iter()
+                .find_map(|other| other.address_for(peer))
+        };
+        self.interface(interface)
+            .address_for(peer)
+            .or_else(loopback)
+            .or_else(any)
+    }
+}
+
+impl Port {
+    #[inline(always)]
+    pub fn is_up(&self) -> bool {
+        self.up.load(Relaxed)
+    }
+
+    pub fn interface(&self, vlan_key: u32) -> Option<InterfaceId> {
+        let position = self
+            .tagged
+            .binary_search_by_key(&vlan_key, |entry| entry.0)
+            .ok()?;
+        Some(self.tagged[position].1)
+    }
+}
+
+impl Interface {
+    #[inline(always)]
+    pub fn header_length(&self) -> usize {
+        ethernet::LEN + 4 * self.tags.len()
+    }
+
+    #[inline(always)]
+    pub fn write_header(&self, out: &mut Writer<'_>, to: Mac, ether_type: u16) {
+        out.put(to.0);
+        out.put(self.mac.0);
+        self.tags.iter().for_each(|&tag| out.put(tag));
+        out.put(ether_type.to_be_bytes());
+    }
+
+    pub fn is_on_link(&self, address: IpAddr) -> bool {
+        self.addresses
+            .iter()
+            .any(|subnet| subnet.contains(&address))
+    }
+
+    pub fn proxies(&self, address: IpAddr) -> bool {
+        self.proxied.iter().any(|prefix| prefix.contains(&address))
+    }
+
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        address == self.link_local || self.addresses.iter().any(|own| own.addr() == address)
+    }
+
+    /// The address to use towards `peer`: one in its subnet, else one of its family.
+    pub fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        let family = self
+            .addresses
+            .iter()
+            .filter(|own| own.addr().is_ipv6() == peer.is_ipv6());
+        family
+            .min_by_key(|own| !own.contains(&peer))
+            .map(IpNet::addr)
+    }
+}
+
+/// One of the node's distinct addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint(pub u16);
+
+/// A hash table that is so sparse that an address which is not the node's nearly always meets an
+/// empty slot.
+pub struct Endpoints {
+    shift: u32,
+    slots: Box<[u16]>,
+    addresses: Box<[(u128, bool)]>,
+}
+
+impl Endpoints {
+    const EMPTY: u16 = u16::MAX;
+
+    fn new(mut addresses: Vec<IpAddr>) -> Self {
+        addresses.sort_unstable();
+        addresses.dedup();
+        let count = (addresses.len() * 32).next_power_of_two().max(512);
+        let mut table = Self {
+            shift: 64 - count.ilog2(),
+            slots: vec![Self::EMPTY; count].into(),
+            addresses: addresses
+                .iter()
+                .map(|&address| (ip::bits(address), address.is_ipv6()))
+                .collect(),
+        };
+        for (position, &address) in (0..).zip(&addresses) {
+            let mut at = table.home(address.is_ipv6(), ip::bits(address));
+            while table.slots[at] != Self::EMPTY {
+                at = (at + 1) % count;
+            }
+            table.slots[at] = position;
+        }
+        table
+    }
+
+    #[inline(always)]
+    fn home(&self, v6: bool, address: u128) -> usize {
+        let key = if v6 { fold(address) } else { address as u64 };
+        (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> self.shift) as usize
+    }
+
+    #[inline(always)]
+    pub fn get(&self, v6: bool, address: u128) -> Option<Endpoint> {
+        let mut at = self.home(v6, address);
+        loop {
+            let position = *self.slots.get(at)?;
+            if *self.addresses.get(usize::from(position))? == (address, v6) {
+                return Some(Endpoint(position));
+            }
+            at = (at + 1) & (self.slots.len() - 1);
+        }
+    }
+
+    pub fn find(&self, address: IpAddr) -> Option<Endpoint> {
+        self.get(address.is_ipv6(), ip::bits(address))
+    }
+
+    pub fn len(&self) -> usize {
+        self.addresses.len()
+    }
+}

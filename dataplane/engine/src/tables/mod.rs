@@ -1,0 +1,110 @@
+//! Everything that workers read: fixed facts about the node, and records that the control side
+//! publishes.
+
+pub mod arena;
+pub mod directory;
+pub mod filter;
+pub mod index;
+pub mod lane;
+pub mod links;
+pub mod neighbors;
+pub mod network;
+pub mod path;
+pub mod program;
+pub mod replies;
+pub mod rule_table;
+pub mod slices;
+
+use pipeline_spec::{Node, Role, Settings, TableId, limits};
+
+use self::arena::Arena;
+use self::directory::Directory;
+use self::index::Slots;
+use self::links::Links;
+use self::neighbors::NeighborTable;
+use self::network::Network;
+use self::path::{Path, PathId};
+use self::replies::ReplyLimits;
+use self::rule_table::RuleTable;
+use self::slices::Slices;
+use crate::Resources;
+use crate::publish::{Guard, Swap};
+
+pub struct Tables {
+    pub role: Role,
+    pub settings: Settings,
+    pub workers: usize,
+    pub promiscuous: bool,
+    pub links: Links,
+    pub replies: ReplyLimits,
+    pub directory: Directory,
+    pub network: Swap<Network>,
+    pub slices: Swap<Slices>,
+    pub paths: Arena<Swap<Path>>,
+    pub rule_tables: Arena<Swap<RuleTable>>,
+    pub neighbors: NeighborTable,
+}
+
+impl Tables {
+    pub fn new(node: &Node, resources: &Resources) -> Self {
+        Self {
+            role: node.role,
+            settings: node.settings.clone(),
+            workers: resources.workers,
+            promiscuous: resources.promiscuous,
+            links: Links::new(node, resources),
+            replies: ReplyLimits::new(node.settings.replies_per_second, resources.workers),
+            directory: Directory::new(),
+            network: Swap::default(),
+            slices: Swap::default(),
+            paths: Arena::new(limits::PATHS),
+            rule_tables: Arena::new(limits::TABLES),
+            neighbors: NeighborTable::new(),
+        }
+    }
+
+    #[inline]
+    pub fn view<'a>(&'a self, guard: &'a Guard<'a>) -> View<'a> {
+        const PUBLISHED: &str = "the publisher fills these before anything can read them";
+        View {
+            tables: self,
+            guard,
+            network: self.network.load(guard).expect(PUBLISHED),
+            slices: self.slices.load(guard).expect(PUBLISHED),
+            by_id: self.directory.by_id.slots(guard),
+            by_prefix: self.directory.by_prefix.slots(guard),
+        }
+    }
+}
+
+/// The tables for the length of one burst.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub tables: &'a Tables,
+    pub guard: &'a Guard<'a>,
+    pub network: &'a Network,
+    pub slices: &'a Slices,
+    pub by_id: &'a Slots,
+    pub by_prefix: &'a Slots,
+}
+
+impl<'a> View<'a> {
+    #[inline(always)]
+    pub fn path(&self, id: PathId) -> Option<&'a Path> {
+        self.tables.paths.get(id.0)?.load(self.guard)
+    }
+
+    #[inline]
+    pub fn rule_table(&self, id: TableId) -> Option<&'a RuleTable> {
+        self.tables.rule_tables.get(id.0)?.load(self.guard)
+    }
+}
+
+/// Starts to fetch the cache line that `value` begins in.
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    safe_arch::prefetch_t0(value);
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}

@@ -1,0 +1,99 @@
+//! The way to a tunnel peer. All sessions behind one peer share it, so a change of route touches
+//! paths and not sessions.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use pipeline_spec::{InstanceId, NextHop, RemoteTunnel, TunnelFormat};
+use smallvec::SmallVec;
+
+use super::network::Hops;
+use crate::wire::checksum::Sum;
+use crate::wire::ip::{self, Header};
+use crate::wire::{ipv4::Ipv4, ipv6::Ipv6};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PathId(pub u32);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PathKey {
+    pub source: Option<IpAddr>,
+    pub destination: IpAddr,
+    pub instance: InstanceId,
+    pub next_hop: NextHop,
+    /// For GTP-U, the port that echo requests go to.
+    pub gtpu_port: Option<u16>,
+}
+
+impl From<&RemoteTunnel> for PathKey {
+    fn from(tunnel: &RemoteTunnel) -> Self {
+        Self {
+            source: tunnel.source,
+            destination: tunnel.destination,
+            instance: tunnel.instance,
+            next_hop: tunnel.next_hop.clone(),
+            gtpu_port: match tunnel.format {
+                TunnelFormat::Gtpu { port, .. } => Some(port),
+                _ => None,
+            },
+        }
+    }
+}
+
+#[repr(C)]
+pub struct Path {
+    /// The source and the destination as on the wire. IPv4 takes the first eight bytes.
+    pub addresses: [u8; 32],
+    pub address_sum: Sum,
+    /// Resolved, unless the key has a next hop of its own. Each has a neighbour.
+    pub hops: Hops,
+    /// What ICMP has taught. Only the host thread writes it.
+    pub learnt_mtu: AtomicU16,
+    pub v6: bool,
+    /// The key has a next hop of its own.
+    pub steered: bool,
+    /// `None` if the node has no address to send from.
+    pub source: Option<IpAddr>,
+    pub key: PathKey,
+}
+
+impl Path {
+    pub fn new(key: PathKey, source: Option<IpAddr>, hops: Hops) -> Self {
+        let v6 = key.destination.is_ipv6();
+        let size = if v6 { 16 } else { 4 };
+        let mut addresses = [0; 32];
+        let ends = [source.map_or(0, ip::bits), ip::bits(key.destination)];
+        for (field, address) in addresses.chunks_mut(size).zip(ends) {
+            field.copy_from_slice(&address.to_be_bytes()[16 - size..]);
+        }
+        Self {
+            addresses,
+            address_sum: Sum::of(&addresses),
+            hops: if source.is_some() { hops } else { Hops::new() },
+            learnt_mtu: AtomicU16::new(u16::MAX),
+            v6,
+            steered: key.next_hop != NextHop::default() && source.is_some(),
+            source,
+            key,
+        }
+    }
+
+    #[inline(always)]
+    pub fn header_length(&self) -> usize {
+        if self.v6 { Ipv6::LEN } else { Ipv4::LEN }
+    }
+
+    #[inline(always)]
+    pub fn mtu(&self) -> u16 {
+        self.learnt_mtu.load(Relaxed)
+    }
+}
+
+/// The paths to each peer, kept by the publisher for the host thread.
+#[derive(Default)]
+pub struct Peers {
+    pub paths: HashMap<IpAddr, SmallVec<[PathId; 2]>>,
+    /// Peers with a new GTP-U path, where echo requests are sent.
+    pub new: Vec<IpAddr>,
+}

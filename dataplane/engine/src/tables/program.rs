@@ -1,0 +1,201 @@
+//! What a lane does with its packets: the immutable record that an update swaps.
+//!
+//! A [`Program`] is one cache line of what differs between subscribers: addresses, tunnel ids and
+//! the places of their state. The rules are in a [`Shape`], which all subscribers with the same
+//! profile share, and which therefore stays in the cache.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use pipeline_spec::{
+    Check, InstanceId, Marking, NextHop, RuleId, SessionId, TableId, TunnelFormat,
+};
+
+use super::directory::Door;
+use super::filter::Filter;
+use super::path::PathId;
+use crate::meter::Bucket;
+use crate::wire::ip::Header;
+
+pub const INLINE_OPERANDS: usize = 5;
+
+#[repr(C, align(64))]
+pub struct Program {
+    pub shape: Arc<Shape>,
+    /// The TEID or GRE key that is received.
+    pub id: u32,
+    /// The first IPv4 prefix, and the top half of the first IPv6 prefix of at most 64 bits.
+    pub v4: u32,
+    pub v6: u64,
+    /// Zero unless a rule buffers. It stays the same across updates while the same rules do.
+    pub idle_spell: u32,
+    pub operands: [u32; INLINE_OPERANDS],
+    pub session: SessionId,
+    pub more: Option<Box<More>>,
+}
+
+const _: () = assert!(size_of::<Program>() == 64);
+
+/// What does not fit in the line.
+pub struct More {
+    pub prefixes: Box<[IpNet]>,
+    pub operands: Box<[u32]>,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Shape {
+    pub door: Door,
+    /// The peer, for a tunnel without an identifier.
+    pub from: u128,
+    pub owner: u8,
+    pub instance: InstanceId,
+    /// The masks of [`Program::v4`] and [`Program::v6`].
+    pub v4_mask: Option<u32>,
+    pub v6_mask: Option<u64>,
+    pub forward_solicitations: bool,
+    /// Some rule has filters.
+    pub filters: bool,
+    pub rules: Box<[Rule]>,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Rule {
+    pub id: RuleId,
+    pub qfi: Option<u8>,
+    pub check: Check,
+    pub filters: Box<[Filter]>,
+    pub policy: Option<Policy>,
+    pub guarantee: Option<Meter>,
+    pub meters: Box<[Meter]>,
+    pub counters: Box<[Place]>,
+    pub marking: Marking,
+    pub mtu: u16,
+    pub relay: bool,
+    pub action: Action,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Policy {
+    pub table: TableId,
+    pub meters: Box<[Meter]>,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Meter {
+    pub bucket: Bucket,
+    pub place: Place,
+    pub aggregate: bool,
+}
+
+/// A position among a program's operands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Operand(pub u16);
+
+/// Where a piece of state is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Place {
+    /// `None` is the lane's own line.
+    pub line: Option<Operand>,
+    pub word: u8,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+#[repr(u8)]
+pub enum Action {
+    /// `None` follows the routes alone.
+    Route(Option<Box<NextHop>>),
+    Tunnel(Tunnel),
+    Buffer {
+        notify: bool,
+    },
+    Punt,
+    Drop,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Tunnel {
+    pub path: Operand,
+    /// Its TEID or key is zero here; the real one is the operand `id`.
+    pub format: TunnelFormat,
+    pub id: Operand,
+    pub sequence: Option<Place>,
+}
+
+impl Program {
+    #[inline(always)]
+    pub fn operand(&self, Operand(position): Operand) -> u32 {
+        match self.operands.get(usize::from(position)) {
+            Some(&value) => value,
+            None => self.more.as_ref().map_or(0, |more| {
+                more.operands[usize::from(position) - INLINE_OPERANDS]
+            }),
+        }
+    }
+
+    /// Whether `address` is in the session's prefixes.
+    #[inline(always)]
+    pub fn owns<H: Header>(&self, address: u128) -> bool {
+        let inline = if H::V6 {
+            self.shape
+                .v6_mask
+                .is_some_and(|mask| (address >> 64) as u64 & mask == self.v6)
+        } else {
+            self.shape
+                .v4_mask
+                .is_some_and(|mask| address as u32 & mask == self.v4)
+        };
+        inline
+            || self
+                .more
+                .as_ref()
+                .is_some_and(|more| more.owns(H::V6, address))
+    }
+
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        let (v4, v6) = (
+            Ipv4Addr::from_bits(self.v4),
+            Ipv6Addr::from_bits(u128::from(self.v6) << 64),
+        );
+        let v4 = self
+            .shape
+            .v4_mask
+            .map(|mask| Ipv4Net::new_assert(v4, mask.count_ones() as u8).into());
+        let v6 = self
+            .shape
+            .v6_mask
+            .map(|mask| Ipv6Net::new_assert(v6, mask.count_ones() as u8).into());
+        let more = self
+            .more
+            .iter()
+            .flat_map(|more| more.prefixes.iter().copied());
+        v4.into_iter().chain(v6).chain(more)
+    }
+
+    /// The rules that send into a tunnel, each with the tunnel and its path.
+    pub fn tunnels(&self) -> impl Iterator<Item = (&Rule, &Tunnel, PathId)> {
+        self.shape
+            .rules
+            .iter()
+            .filter_map(|rule| match &rule.action {
+                Action::Tunnel(tunnel) => Some((rule, tunnel, PathId(self.operand(tunnel.path)))),
+                _ => None,
+            })
+    }
+
+    /// The path and TEID of each GTP-U tunnel that is sent into.
+    pub fn remote_teids(&self) -> impl Iterator<Item = (PathId, u32)> {
+        let gtpu = self
+            .tunnels()
+            .filter(|(_, tunnel, _)| matches!(tunnel.format, TunnelFormat::Gtpu { .. }));
+        gtpu.map(|(_, tunnel, path)| (path, self.operand(tunnel.id)))
+    }
+}
+
+impl More {
+    #[inline(never)]
+    fn owns(&self, v6: bool, address: u128) -> bool {
+        let address = crate::wire::ip::address(v6, address);
+        self.prefixes.iter().any(|prefix| prefix.contains(&address))
+    }
+}

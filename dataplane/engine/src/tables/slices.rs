@@ -1,0 +1,49 @@
+//! What every worker knows of the slices. The queues belong to each port's owner.
+
+use pipeline_spec::{PortId, SliceId, Stamp};
+
+use crate::scheduler::Policers;
+use crate::selectors::Selectors;
+
+pub struct Slices {
+    pub selection: Selection,
+    pub selectors: Selectors,
+    /// A bit for each port that has queues.
+    pub queued_ports: u32,
+    /// Some port has policers.
+    pub policing: bool,
+    /// Some slice has a stamp.
+    pub stamping: bool,
+    /// By port.
+    pub ports: Box<[Option<PortSlices>]>,
+}
+
+/// What the selectors need to see of a packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Selection {
+    Nothing,
+    Destination,
+    AllFields,
+}
+
+pub struct PortSlices {
+    pub policers: Policers,
+    /// By slice id.
+    pub stamps: Box<[Stamp]>,
+}
+
+impl Slices {
+    #[inline]
+    pub fn port(&self, port: PortId) -> Option<&PortSlices> {
+        self.ports.get(usize::from(port.0))?.as_ref()
+    }
+
+    #[inline(always)]
+    pub fn stamp(&self, port: PortId, slice: SliceId) -> Option<&Stamp> {
+        if self.stamping {
+            self.port(port)?.stamps.get(usize::from(slice.0))
+        } else {
+            None
+        }
+    }
+}
