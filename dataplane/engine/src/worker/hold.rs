@@ -1,0 +1,125 @@
+//! Storage for the packets of idle UEs: one list for each lane, in memory that is set aside once.
+
+use pipeline_spec::Time;
+
+use crate::job::Job;
+
+pub(super) struct Holds<P> {
+    nodes: Box<[Node<P>]>,
+    free_nodes: Vec<u32>,
+    lists: Box<[Option<List>]>,
+    free_lists: Vec<u32>,
+    /// When to look for packets that have waited too long.
+    pub next_sweep: Time,
+}
+
+struct Node<P> {
+    job: Option<Job<P>>,
+    next: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct List {
+    pub lane: u32,
+    /// Of the program that held the packets.
+    pub idle_spell: u32,
+    pub length: u32,
+    head: u32,
+    tail: u32,
+}
+
+impl<P> Holds<P> {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            nodes: (0..capacity).map(|_| Node { job: None, next: 0 }).collect(),
+            free_nodes: (0..capacity as u32).rev().collect(),
+            lists: vec![None; capacity].into(),
+            free_lists: (0..capacity as u32).rev().collect(),
+            next_sweep: Time(u64::MAX),
+        }
+    }
+
+    pub fn capacity(&self) -> u32 {
+        self.lists.len() as u32
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Option<Time> {
+        (self.free_nodes.len() < self.nodes.len()).then_some(self.next_sweep)
+    }
+
+    pub fn list(&self, list: u32) -> Option<List> {
+        *self.lists.get(list as usize)?
+    }
+
+    /// Starts an empty list, if there is room for a packet in it.
+    pub fn open(&mut self, lane: u32, idle_spell: u32) -> Option<u32> {
+        self.free_nodes.last()?;
+        let list = self.free_lists.pop()?;
+        self.lists[list as usize] = Some(List {
+            lane,
+            idle_spell,
+            length: 0,
+            head: 0,
+            tail: 0,
+        });
+        Some(list)
+    }
+
+    /// Frees the list's number. Its packets stay until they are popped from what is returned.
+    pub fn close(&mut self, list: u32) -> Option<List> {
+        self.lists
+            .get_mut(list as usize)?
+            .take()
+            .inspect(|_| self.free_lists.push(list))
+    }
+
+    /// Says whether there was room.
+    pub fn push(&mut self, list: u32, job: Job<P>) -> bool {
+        let Some(Some(list)) = self.lists.get_mut(list as usize) else {
+            return false;
+        };
+        let Some(node) = self.free_nodes.pop() else {
+            return false;
+        };
+        self.nodes[node as usize].job = Some(job);
+        match list.length {
+            0 => list.head = node,
+            _ => self.nodes[list.tail as usize].next = node,
+        }
+        (list.tail, list.length) = (node, list.length + 1);
+        true
+    }
+
+    pub fn pop(&mut self, list: &mut List) -> Option<Job<P>> {
+        list.length = list.length.checked_sub(1)?;
+        self.free_nodes.push(list.head);
+        let node = &mut self.nodes[list.head as usize];
+        list.head = node.next;
+        node.job.take()
+    }
+
+    /// When the first packet of the list was held.
+    pub fn oldest(&self, list: u32) -> Option<Time> {
+        let list = self.list(list).filter(|list| list.length > 0)?;
+        Some(self.nodes[list.head as usize].job.as_ref()?.item.held_since)
+    }
+
+    pub fn drop_oldest(&mut self, number: u32) {
+        if let Some(mut list) = self.list(number) {
+            self.pop(&mut list);
+            self.lists[number as usize] = Some(list);
+        }
+    }
+
+    /// Drops every packet, and says how many there were.
+    pub fn clear(&mut self) -> usize {
+        let mut dropped = 0;
+        for number in 0..self.capacity() {
+            if let Some(mut list) = self.close(number) {
+                dropped += std::iter::from_fn(|| self.pop(&mut list)).count();
+            }
+        }
+        dropped
+    }
+}

@@ -1,0 +1,150 @@
+//! Holding packets while a UE is idle, and releasing them in order ahead of newer ones.
+
+use std::time::Duration;
+
+use pipeline_spec::{DropReason, RuleId, Time};
+
+use super::Pass;
+use crate::job::{Flags, Item, Job, Next, Note};
+use crate::tables::directory::Lane;
+use crate::{Packet, Ports};
+
+/// The least time between two searches for expired packets.
+const SWEEP: Duration = Duration::from_millis(50);
+
+impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
+    pub(super) fn hold(&mut self, packet: P, item: &mut Item, position: u32, page: Option<RuleId>) {
+        item.flags |= Flags::RELEASED;
+        let Some(lane) = self
+            .view
+            .lane(position)
+            .filter(|lane| lane.program.idle_spell != 0)
+        else {
+            // The session has woken, or gone, in this very moment.
+            return self.dispatch(packet, item, item.next);
+        };
+        let (mut status, spell) = (lane.line.status(), lane.program.idle_spell);
+        if let Some(rule) = page.filter(|_| status.paged() != spell)
+            && self.tell_host(Note::DownlinkData(lane.program.session, rule))
+        {
+            status = status.with_paged(spell);
+        }
+        let (holds, limits) = (&mut self.state.holds, self.view.tables.settings.buffering);
+        let own = status
+            .list()
+            .filter(|&list| holds.list(list).is_some_and(|list| list.lane == position));
+        let list = own.or_else(|| {
+            (limits.packets_per_session > 0)
+                .then(|| holds.open(position, spell))
+                .flatten()
+        });
+        lane.line.set_status(status.with_list(list));
+        let has_room = |&list: &u32| {
+            holds
+                .list(list)
+                .is_some_and(|list| list.length < limits.packets_per_session)
+        };
+        if list.filter(has_room).is_some_and(|list| {
+            holds.push(
+                list,
+                Job {
+                    packet,
+                    item: *item,
+                },
+            )
+        }) {
+            holds.next_sweep = holds.next_sweep.min(item.held_since + limits.time);
+        } else {
+            self.state.counts.dropped(DropReason::BufferFull, 1);
+        }
+    }
+
+    #[cold]
+    pub(super) fn let_held_go_first(&self, lane: Lane<'a>, list: u32) -> Result<(), Next> {
+        match self
+            .state
+            .holds
+            .list(list)
+            .filter(|held| held.lane == lane.position)
+        {
+            Some(held) if held.idle_spell != lane.program.idle_spell => {
+                return Err(Next::Release(list));
+            }
+            Some(_) => {}
+            // The session has moved here from another worker.
+            None => lane.line.set_status(lane.line.status().with_list(None)),
+        }
+        Ok(())
+    }
+
+    /// Releases the list unless the rules that filled it still hold.
+    pub(super) fn resume(&mut self, list: u32) {
+        let Some(held) = self.state.holds.list(list) else {
+            return;
+        };
+        let is_unchanged = |lane: Lane<'_>| lane.program.idle_spell == held.idle_spell;
+        if !self.view.lane(held.lane).is_some_and(is_unchanged) {
+            self.release(list);
+        }
+    }
+
+    /// Gives each packet to whatever rule now takes it.
+    pub(super) fn release(&mut self, list: u32) {
+        self.expire(list);
+        let Some(mut held) = self.state.holds.close(list) else {
+            return;
+        };
+        self.forget(held.lane, list, false);
+        while let Some(Job { packet, mut item }) = self.state.holds.pop(&mut held) {
+            let next = item.next;
+            self.dispatch(packet, &mut item, next);
+        }
+    }
+
+    pub(super) fn expire_held(&mut self) {
+        if self.state.holds.next_sweep > self.now {
+            return;
+        }
+        let mut next_sweep = Time(u64::MAX);
+        for list in 0..self.state.holds.capacity() {
+            match self.expire(list) {
+                Some(due) => next_sweep = next_sweep.min(due.max(self.now + SWEEP)),
+                // The UE was not reached in time, so its next packet pages it again.
+                None => self
+                    .state
+                    .holds
+                    .close(list)
+                    .into_iter()
+                    .for_each(|held| self.forget(held.lane, list, true)),
+            }
+        }
+        self.state.holds.next_sweep = next_sweep;
+    }
+
+    /// Drops what has waited too long, and says when the next packet will have.
+    fn expire(&mut self, list: u32) -> Option<Time> {
+        loop {
+            let due = self.state.holds.oldest(list)? + self.view.tables.settings.buffering.time;
+            if due > self.now {
+                return Some(due);
+            }
+            self.state.holds.drop_oldest(list);
+            self.state.counts.dropped(DropReason::BufferTimeout, 1);
+        }
+    }
+
+    fn forget(&self, lane: u32, list: u32, page_again: bool) {
+        let Some(lane) = self.view.lane(lane) else {
+            return;
+        };
+        let status = lane.line.status();
+        if status.list() == Some(list) && usize::from(lane.program.shape.owner) == self.state.id {
+            lane.line
+                .set_status(status.with_list(None).with_paged(if page_again {
+                    0
+                } else {
+                    status.paged()
+                }));
+        }
+    }
+}
