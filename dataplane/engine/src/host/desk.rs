@@ -1,0 +1,129 @@
+//! What every service of the host thread works with: the tables, the time and a way to send.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use pipeline_spec::{DropReason, Generated, Mac, Time};
+
+use crate::counts::Counts;
+use crate::job::{Extent, Flags, Item, Next};
+use crate::publish::Guard;
+use crate::shared::Shared;
+use crate::tables::View;
+use crate::tables::links::Interface;
+use crate::tables::path::{Path, PathId};
+use crate::tables::replies::Reply;
+use crate::wire::Writer;
+
+pub(super) struct Outgoing {
+    pub bytes: Vec<u8>,
+    pub item: Item,
+    pub worker: usize,
+}
+
+pub(super) struct Desk<'a> {
+    pub shared: &'a Shared,
+    pub view: View<'a>,
+    pub counts: &'a Counts,
+    pub now: Time,
+    pub outgoing: &'a mut VecDeque<Outgoing>,
+    /// The worker whose packet is being handled. It sends what comes of it.
+    pub worker: usize,
+}
+
+impl<'a> Desk<'a> {
+    pub fn new(
+        shared: &'a Shared,
+        guard: &'a Guard<'a>,
+        now: Time,
+        outgoing: &'a mut VecDeque<Outgoing>,
+    ) -> Self {
+        let (view, counts) = (
+            shared.tables.view(guard),
+            &shared.counts[shared.tables.workers],
+        );
+        Self {
+            shared,
+            view,
+            counts,
+            now,
+            outgoing,
+            worker: 0,
+        }
+    }
+
+    pub fn allow(&self, kind: Reply) -> Result<(), DropReason> {
+        let tables = self.view.tables;
+        tables
+            .replies
+            .allow(kind, tables.workers, self.now.into())
+            .then_some(())
+            .ok_or(DropReason::ReplyLimit)
+    }
+
+    pub fn paths_to(&self, peer: IpAddr) -> impl Iterator<Item = (PathId, &'a Path)> + use<'a> {
+        let (view, ids) = (
+            self.view,
+            self.shared.peers.lock().paths.get(&peer).cloned(),
+        );
+        let paths = ids
+            .into_iter()
+            .flatten()
+            .filter_map(move |id| Some((id, view.path(id)?)));
+        paths.filter(move |(_, path)| path.key.destination == peer)
+    }
+
+    /// Gives the worker a packet that is already counted.
+    pub fn pass_on(&mut self, bytes: Vec<u8>, item: Item) {
+        self.outgoing.push_back(Outgoing {
+            bytes,
+            item,
+            worker: self.worker,
+        });
+    }
+
+    /// Gives the worker a packet that the node made.
+    pub fn send(&mut self, kind: Generated, bytes: Vec<u8>, mut item: Item) {
+        item.ip = Extent::new(
+            0,
+            bytes.len(),
+            bytes.first().is_some_and(|first| first >> 4 == 6),
+        );
+        item.flags |= Flags::GENERATED;
+        if kind != Generated::Icmp {
+            item.flags |= Flags::URGENT;
+        }
+        self.counts.generated(kind, 1);
+        self.pass_on(bytes, item);
+    }
+
+    /// Routes an IP packet in the instance that `cause` was in.
+    pub fn reply(&mut self, kind: Generated, packet: Vec<u8>, cause: &Item) {
+        let item = Item {
+            next: Next::Originate,
+            interface: cause.interface,
+            instance: cause.instance,
+            ..Item::default()
+        };
+        self.send(kind, packet, item);
+    }
+
+    pub fn send_on_link(
+        &mut self,
+        kind: Generated,
+        interface: &Interface,
+        to: Mac,
+        ether_type: u16,
+        payload: &[u8],
+    ) {
+        let mut frame = vec![0; interface.header_length()];
+        interface.write_header(&mut Writer(&mut frame), to, ether_type);
+        frame.extend(payload);
+        let mut item = Item {
+            next: Next::Transmit(interface.port),
+            ..Item::default()
+        };
+        item.ticket.length = frame.len() as u16;
+        self.send(kind, frame, item);
+    }
+}

@@ -1,0 +1,247 @@
+//! The node as an IP host: neighbours, ICMP, reassembly and GTP-U path management.
+//!
+//! This work is rare and needs the heap, so workers pass it to one thread of its own. That thread
+//! copies what it keeps and frees the buffer at once. What it sends goes back through a worker.
+
+mod arp;
+mod desk;
+mod discovery;
+mod echo;
+mod icmp;
+mod path_mtu;
+mod reassembly;
+mod resolver;
+mod signalling;
+mod timers;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pipeline_spec::{Consumed, DropReason, Event, PortId, Time};
+use rtrb::{Consumer, Producer};
+
+use self::desk::{Desk, Outgoing};
+use self::echo::Echoes;
+use self::path_mtu::PathMtus;
+use self::reassembly::Reassembly;
+use self::resolver::Resolver;
+use crate::job::{Complaint, Errand, Item, Job, Next, Note};
+use crate::publish::Reader;
+use crate::shared::Shared;
+use crate::wire::ip::by_family;
+use crate::{BURST, Packet, Pool};
+
+/// Packets that wait for room in a worker's ring. With this many, no more work is taken.
+const BACKLOG: usize = 1024;
+
+/// The host thread's ends of the rings to and from one worker.
+pub struct Rings<P> {
+    pub signals: Consumer<Job<P>>,
+    pub errands: Consumer<Job<P>>,
+    pub notes: Consumer<Note>,
+    pub to_worker: Producer<Job<P>>,
+}
+
+pub struct Host<P> {
+    shared: Arc<Shared>,
+    reader: Reader,
+    rings: Vec<Rings<P>>,
+    outgoing: VecDeque<Outgoing>,
+    services: Services,
+}
+
+#[derive(Default)]
+struct Services {
+    resolver: Resolver,
+    reassembly: Reassembly,
+    echoes: Echoes,
+    path_mtus: PathMtus,
+}
+
+impl<P: Packet> Host<P> {
+    pub(crate) fn new(shared: Arc<Shared>, rings: Vec<Rings<P>>) -> Self {
+        Self {
+            shared,
+            reader: Reader::new(),
+            rings,
+            outgoing: VecDeque::new(),
+            services: Services::default(),
+        }
+    }
+
+    /// Takes what workers have passed on, and runs timers. Says whether it did work.
+    pub fn poll(&mut self, now: Time, pool: &mut impl Pool<Packet = P>) -> bool {
+        let mut worked = self
+            .shared
+            .outboxes
+            .iter()
+            .fold(false, |worked, outbox| outbox.lock().pump() | worked);
+        let guard = self.reader.pin();
+        let mut desk = Desk::new(&self.shared, &guard, now, &mut self.outgoing);
+        self.services.run_timers(&mut desk);
+        for (worker, rings) in self.rings.iter_mut().enumerate() {
+            desk.worker = worker;
+            for note in std::iter::from_fn(|| rings.notes.pop().ok()).take(BURST) {
+                self.services.note(&mut desk, note);
+                worked = true;
+            }
+            for ring in [&mut rings.signals, &mut rings.errands] {
+                let room = BACKLOG.saturating_sub(desk.outgoing.len()).min(BURST);
+                for job in std::iter::from_fn(|| ring.pop().ok()).take(room) {
+                    if let Err(reason) =
+                        self.services.take(&mut desk, job.packet.bytes(), &job.item)
+                    {
+                        desk.counts.dropped(reason, 1);
+                    }
+                    worked = true;
+                }
+            }
+        }
+        drop(guard);
+        self.send(pool) | worked
+    }
+
+    fn send(&mut self, pool: &mut impl Pool<Packet = P>) -> bool {
+        let (counts, waiting) = (&self.shared.counts[self.rings.len()], self.outgoing.len());
+        while let Some(Outgoing {
+            bytes,
+            item,
+            worker,
+        }) = self.outgoing.front()
+        {
+            let ring = &mut self.rings[*worker].to_worker;
+            if ring.is_full() {
+                break;
+            }
+            match pool.allocate(bytes.len()) {
+                Some(mut packet) => {
+                    packet.bytes_mut().copy_from_slice(bytes);
+                    // There is room, and only this thread fills the ring.
+                    _ = ring.push(Job {
+                        packet,
+                        item: *item,
+                    });
+                }
+                None => counts.dropped(DropReason::NoBuffer, 1),
+            }
+            self.outgoing.pop_front();
+        }
+        self.outgoing.len() < waiting
+    }
+
+    /// When [`Self::poll`] next has work without a new packet.
+    pub fn deadline(&self) -> Option<Time> {
+        let Services {
+            resolver,
+            reassembly,
+            echoes,
+            path_mtus,
+        } = &self.services;
+        [
+            resolver.deadline(),
+            reassembly.deadline(),
+            echoes.deadline(),
+            path_mtus.deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    /// Whether it holds packets that are yet to be sent or dropped.
+    pub fn holds_packets(&self) -> bool {
+        self.held() > 0
+    }
+
+    fn held(&self) -> usize {
+        self.services.resolver.held() + self.services.reassembly.held() + self.outgoing.len()
+    }
+
+    /// Announces the node's addresses, and from now on asks for next hops ahead of their packets.
+    pub fn announce(&mut self) {
+        self.services.resolver.announce(None);
+    }
+
+    pub fn set_link(&mut self, port: PortId, up: bool) {
+        if self.shared.tables.links.port(port).up.swap(up, Relaxed) != up {
+            self.shared.raise(Event::Link { port, up });
+            if up {
+                self.services.resolver.announce(Some(port));
+            }
+        }
+    }
+
+    /// Drops and counts every packet that it holds.
+    pub fn shut_down(&mut self) {
+        let rings = self
+            .rings
+            .iter_mut()
+            .flat_map(|rings| [&mut rings.signals, &mut rings.errands]);
+        let jobs = rings.flat_map(|ring| std::iter::from_fn(|| ring.pop().ok()));
+        let waiting = jobs
+            .filter(|job| !matches!(job.item.next, Next::Host(Errand::Complain(_))))
+            .count();
+        self.shared.counts[self.rings.len()].dropped(DropReason::Shutdown, waiting + self.held());
+        (self.services, self.outgoing) = Default::default();
+    }
+}
+
+impl Services {
+    fn run_timers(&mut self, desk: &mut Desk<'_>) {
+        self.resolver.run_timers(desk);
+        self.reassembly.run_timers(desk);
+        self.echoes.run_timers(desk);
+        self.path_mtus.run_timers(desk);
+    }
+
+    fn note(&mut self, desk: &mut Desk<'_>, note: Note) {
+        match note {
+            Note::DownlinkData(session, rule) => {
+                desk.shared.raise(Event::DownlinkData { session, rule })
+            }
+            Note::Stale(key) => self.resolver.confirm(desk, key),
+        }
+    }
+
+    /// Each service counts the packets that it does not return an error for.
+    fn take(&mut self, desk: &mut Desk<'_>, frame: &[u8], item: &Item) -> Result<(), DropReason> {
+        let Next::Host(errand) = item.next else {
+            return Err(DropReason::NoListener);
+        };
+        let consumed = match errand {
+            Errand::Arp => {
+                arp::receive(desk, &mut self.resolver, frame, item).and(Ok(Consumed::Neighbor))
+            }
+            Errand::Icmp => by_family!(item.ip.v6, |H| icmp::receive::<H>(desk, self, frame, item)),
+            Errand::Solicitation(lane) => {
+                discovery::advertise_prefixes(desk, frame, item, lane).and(Ok(Consumed::Icmp))
+            }
+            Errand::Gtpu => signalling::receive(desk, &mut self.echoes, frame, item)
+                .and(Ok(Consumed::GtpSignalling)),
+            Errand::Punt(session, rule) => {
+                desk.shared.raise(Event::Packet {
+                    session,
+                    rule,
+                    bytes: item.ip.of(frame)?.to_vec(),
+                });
+                Ok(Consumed::Punted)
+            }
+            Errand::Reassemble => {
+                return by_family!(item.ip.v6, |H| self.reassembly.add::<H>(desk, frame, item));
+            }
+            Errand::Resolve(key) => return self.resolver.hold(desk, key, frame, item),
+            Errand::Complain(complaint) => {
+                // The worker has counted the drop, and a packet that cannot be answered is not.
+                _ = match complaint {
+                    Complaint::Icmp(problem) => icmp::complain(desk, frame, item, problem),
+                    Complaint::UnknownTeid | Complaint::UnknownExtension => {
+                        signalling::complain(desk, frame, item, complaint)
+                    }
+                };
+                return Ok(());
+            }
+        };
+        consumed.map(|kind| desk.counts.consumed(kind, 1))
+    }
+}

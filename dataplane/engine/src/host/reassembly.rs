@@ -1,0 +1,201 @@
+//! Joining the fragments of packets for the node, whichever workers received them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use pipeline_spec::{Consumed, DropReason, InstanceId, Time};
+
+use super::desk::Desk;
+use super::timers::Timers;
+use crate::job::{Extent, Flags, Item, Next};
+use crate::wire::fragment;
+use crate::wire::ip::{self, Fragment, Header};
+
+/// Short, because a busy tunnel soon reuses a 16-bit id (RFC 4963).
+const TIMEOUT: Duration = Duration::from_secs(2);
+const PACKETS: usize = 4096;
+const FRAGMENTS_PER_PACKET: usize = 128;
+const BYTES: usize = 16 << 20;
+/// What a fragment costs beyond its data.
+const OVERHEAD: usize = 128;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    id: u32,
+    addresses: [u128; 2],
+    /// `None` for IPv6, where the protocol is no part of a packet's identity.
+    protocol: Option<u8>,
+    instance: InstanceId,
+}
+
+#[derive(Default)]
+pub(super) struct Reassembly {
+    packets: BTreeMap<Key, Partial>,
+    timers: Timers<Key>,
+    fragments: usize,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Partial {
+    /// By offset.
+    pieces: BTreeMap<usize, Vec<u8>>,
+    /// The first fragment's headers and what the worker knew of it.
+    first: Option<(Vec<u8>, Fragment, Item)>,
+    end: Option<usize>,
+    received: usize,
+    cost: usize,
+    /// A bit for each ECN value that was seen.
+    ecn: u8,
+}
+
+impl Reassembly {
+    pub fn held(&self) -> usize {
+        self.fragments
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    pub fn run_timers(&mut self, desk: &Desk<'_>) {
+        while let Some(key) = self.timers.pop(desk.now) {
+            self.discard(desk, key, DropReason::ReassemblyTimeout);
+        }
+    }
+
+    pub fn add<H: Header>(
+        &mut self,
+        desk: &mut Desk<'_>,
+        frame: &[u8],
+        item: &Item,
+    ) -> Result<(), DropReason> {
+        let packet = item.ip.of(frame)?;
+        let header = H::view(packet)?;
+        let upper = header.upper(packet)?;
+        let fragment = upper.fragment.ok_or(DropReason::BadFragment)?;
+        let (headers, data) = packet
+            .split_at_checked(fragment.data.into())
+            .ok_or(DropReason::Truncated)?;
+        let (start, end) = (
+            usize::from(fragment.offset),
+            usize::from(fragment.offset) + data.len(),
+        );
+        if data.is_empty()
+            || fragment.more && data.len() % 8 != 0
+            || headers.len() + end > u16::MAX.into()
+        {
+            return Err(DropReason::BadFragment);
+        }
+        let addresses = [header.source(), header.destination()];
+        let key = Key {
+            id: fragment.id,
+            addresses,
+            protocol: (!H::V6).then_some(upper.protocol),
+            instance: item.instance,
+        };
+        let cost = packet.len() + OVERHEAD;
+        while self.packets.len() >= PACKETS || self.bytes + cost > BYTES {
+            let Some(oldest) = self.timers.pop(Time(u64::MAX)) else {
+                break;
+            };
+            self.discard(desk, oldest, DropReason::ReassemblyFull);
+        }
+        let partial = self.packets.entry(key).or_insert_with(|| {
+            self.timers.set(key, desk.now + TIMEOUT);
+            Partial::default()
+        });
+        // An exact repeat is the network's doing, and spoils nothing (RFC 8200 §4.5).
+        if partial
+            .pieces
+            .get(&start)
+            .is_some_and(|known| known == data)
+        {
+            return Err(DropReason::BadFragment);
+        }
+        if !partial.has_room(start, end, fragment.more) {
+            self.discard(desk, key, DropReason::BadFragment);
+            return Err(DropReason::BadFragment);
+        }
+        if start == 0 {
+            partial.first = Some((headers.to_vec(), fragment, *item));
+        }
+        partial.end = partial.end.or((!fragment.more).then_some(end));
+        partial.pieces.insert(start, data.to_vec());
+        partial.ecn |= 1 << (header.class() & ip::ECN);
+        (partial.received, partial.cost) = (partial.received + data.len(), partial.cost + cost);
+        (self.fragments, self.bytes) = (self.fragments + 1, self.bytes + cost);
+        if partial.end == Some(partial.received)
+            && let Some(whole) = self.remove(key)
+        {
+            let count = whole.pieces.len();
+            match whole.join::<H>() {
+                Ok((bytes, item)) => {
+                    desk.counts.consumed(Consumed::Reassembled, count - 1);
+                    desk.pass_on(bytes, item);
+                }
+                Err(reason) => desk.counts.dropped(reason, count),
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, key: Key) -> Option<Partial> {
+        self.timers.cancel(key);
+        let partial = self.packets.remove(&key)?;
+        (self.fragments, self.bytes) = (
+            self.fragments - partial.pieces.len(),
+            self.bytes - partial.cost,
+        );
+        Some(partial)
+    }
+
+    fn discard(&mut self, desk: &Desk<'_>, key: Key, reason: DropReason) {
+        desk.counts.dropped(
+            reason,
+            self.remove(key).map_or(0, |partial| partial.pieces.len()),
+        );
+    }
+}
+
+impl Partial {
+    fn has_room(&self, start: usize, end: usize, more: bool) -> bool {
+        let reach = |(offset, data): (&usize, &Vec<u8>)| offset + data.len();
+        let overlaps = self
+            .pieces
+            .range(..end)
+            .next_back()
+            .is_some_and(|piece| reach(piece) > start);
+        let fits_end = match self.end {
+            Some(last) => more && end < last,
+            None => {
+                more || self
+                    .pieces
+                    .last_key_value()
+                    .is_none_or(|piece| reach(piece) <= start)
+            }
+        };
+        !overlaps && fits_end && self.pieces.len() < FRAGMENTS_PER_PACKET
+    }
+
+    fn join<H: Header>(self) -> Result<(Vec<u8>, Item), DropReason> {
+        let (mut bytes, first, mut item) = self.first.ok_or(DropReason::BadFragment)?;
+        self.pieces.values().for_each(|piece| bytes.extend(piece));
+        if bytes.len() > u16::MAX.into() {
+            return Err(DropReason::BadFragment);
+        }
+        fragment::make_whole(&mut bytes, H::V6, first)?;
+        // Congestion that any fragment met must not be lost (RFC 3168 §5.3).
+        if self.ecn & 1 << ip::ECN != 0 {
+            if self.ecn & 1 != 0 {
+                return Err(DropReason::EcnConflict);
+            }
+            let header = H::view_mut(&mut bytes)?;
+            header.set_class(header.class() | ip::ECN);
+        }
+        item.count_pass()?;
+        (item.next, item.ip) = (Next::Ip, Extent::new(0, bytes.len(), H::V6));
+        (item.flags, item.ticket.length) = (item.flags | Flags::UNWRAPPED, bytes.len() as u16);
+        Ok((bytes, item))
+    }
+}

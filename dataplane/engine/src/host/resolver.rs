@@ -1,0 +1,307 @@
+//! Finding neighbours' MAC addresses and keeping them true, for both families.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_spec::{DropReason, Mac, PortId, Time, limits};
+
+use super::desk::{Desk, Outgoing};
+use super::timers::Timers;
+use super::{arp, discovery, icmp};
+use crate::job::{Extent, Flags, Item, Next};
+use crate::tables::neighbors::{Neighbor, NeighborKey};
+use crate::tables::replies::Reply;
+use crate::wire::ethernet;
+use crate::wire::icmp::Problem;
+
+const ATTEMPTS: u8 = 3;
+const RETRY: Duration = Duration::from_secs(1);
+/// A neighbour that nothing is sent to is forgotten after this many lifetimes.
+const IDLE_LIFETIMES: u32 = 10;
+const ANNOUNCEMENTS: u8 = 3;
+
+/// Addresses that are asked for at once, apart from the next hops of routes and tunnels. A scan
+/// of a subnet cannot crowd those out.
+const UNRESOLVED: usize = 1024;
+const HELD_PER_NEIGHBOR: usize = 256;
+const HELD: usize = 8192;
+
+#[derive(Default)]
+pub(super) struct Resolver {
+    entries: BTreeMap<NeighborKey, Entry>,
+    timers: Timers<NeighborKey>,
+    held: usize,
+    strangers: usize,
+    /// The ports to announce on (`None` is all), with the rounds that are left.
+    announcements: BTreeMap<Option<PortId>, u8>,
+    next_announcement: Time,
+    is_eager: bool,
+}
+
+struct Entry {
+    neighbor: Arc<Neighbor>,
+    state: State,
+    held: VecDeque<Outgoing>,
+    /// Counted in [`Resolver::strangers`].
+    is_stranger: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Asking { sent: u8 },
+    Reachable,
+    Stale,
+}
+
+impl Resolver {
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let announcement = (!self.announcements.is_empty()).then_some(self.next_announcement);
+        self.timers.next().into_iter().chain(announcement).min()
+    }
+
+    /// A link that comes up is announced on only once the node has announced itself at all.
+    pub fn announce(&mut self, port: Option<PortId>) {
+        self.is_eager |= port.is_none();
+        if self.is_eager {
+            self.announcements.insert(port, ANNOUNCEMENTS);
+            self.next_announcement = Time(0);
+        }
+    }
+
+    /// Keeps a frame until its neighbour's MAC is known.
+    pub fn hold(
+        &mut self,
+        desk: &mut Desk<'_>,
+        key: NeighborKey,
+        frame: &[u8],
+        item: &Item,
+    ) -> Result<(), DropReason> {
+        let port = desk.view.tables.links.interface(key.interface).port;
+        let waiting = Outgoing {
+            bytes: frame.to_vec(),
+            item: Item {
+                next: Next::Transmit(port),
+                ..*item
+            },
+            worker: desk.worker,
+        };
+        let mut registry = desk.shared.neighbors.lock();
+        let known = registry.get(key);
+        let is_stranger = known.is_none();
+        if is_stranger && (self.strangers >= UNRESOLVED || self.entries.len() >= limits::NEIGHBORS)
+        {
+            return Err(DropReason::NoNeighbor);
+        }
+        let neighbor = known.unwrap_or_else(|| registry.hold(key));
+        drop(registry);
+        if let Some(mac) = neighbor.mac() {
+            release(desk, waiting, mac);
+            return Ok(());
+        }
+        self.ask(desk, neighbor, is_stranger);
+        let entry = self.entries.get_mut(&key).ok_or(DropReason::NoNeighbor)?;
+        let share = if entry.is_stranger { HELD / 2 } else { HELD };
+        if entry.held.len() >= HELD_PER_NEIGHBOR || self.held >= share {
+            return Err(DropReason::NoNeighbor);
+        }
+        entry.held.push_back(waiting);
+        self.held += 1;
+        Ok(())
+    }
+
+    /// Asks a neighbour that is in use whether it is still there.
+    pub fn confirm(&mut self, desk: &mut Desk<'_>, key: NeighborKey) {
+        let neighbor = desk.shared.neighbors.lock().get(key);
+        if let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static) {
+            self.ask(desk, neighbor, false);
+        }
+    }
+
+    fn ask(&mut self, desk: &mut Desk<'_>, neighbor: Arc<Neighbor>, is_stranger: bool) {
+        let key = neighbor.key;
+        let entry = self.entries.entry(key).or_insert_with(|| {
+            self.strangers += usize::from(is_stranger);
+            Entry {
+                neighbor,
+                state: State::Stale,
+                held: VecDeque::new(),
+                is_stranger,
+            }
+        });
+        if !matches!(entry.state, State::Asking { .. }) {
+            entry.state = State::Asking { sent: 0 };
+            self.expire(desk, key);
+        }
+    }
+
+    /// Takes a neighbour's word for its MAC. It is added only if `add`, and if it is on the link.
+    pub fn learn(&mut self, desk: &mut Desk<'_>, key: NeighborKey, mac: Mac, add: bool) {
+        let interface = desk.view.tables.links.interface(key.interface);
+        let is_link_local =
+            matches!(key.address, IpAddr::V6(address) if address.is_unicast_link_local());
+        let add = add
+            && (interface.is_on_link(key.address) || is_link_local)
+            && self.entries.len() < limits::NEIGHBORS / 2;
+        let mut registry = desk.shared.neighbors.lock();
+        let neighbor = if add && !interface.has_address(key.address) {
+            Some(registry.hold(key))
+        } else {
+            registry.get(key)
+        };
+        drop(registry);
+        let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static) else {
+            return;
+        };
+        let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
+        held.into_iter()
+            .for_each(|waiting| release(desk, waiting, mac));
+        neighbor.set(Some(mac));
+        self.entries.insert(
+            key,
+            Entry {
+                neighbor,
+                state: State::Reachable,
+                held: VecDeque::new(),
+                is_stranger: false,
+            },
+        );
+        self.timers
+            .set(key, desk.now + desk.view.tables.settings.neighbor_lifetime);
+    }
+
+    fn remove(&mut self, key: NeighborKey) -> Option<Entry> {
+        let entry = self.entries.remove(&key)?;
+        self.held -= entry.held.len();
+        self.strangers -= usize::from(entry.is_stranger);
+        Some(entry)
+    }
+
+    pub fn run_timers(&mut self, desk: &mut Desk<'_>) {
+        while let Some(key) = self.timers.pop(desk.now) {
+            self.expire(desk, key);
+        }
+        if !self.announcements.is_empty() && self.next_announcement <= desk.now {
+            self.send_announcements(desk);
+        }
+        let wanted = std::mem::take(&mut desk.shared.neighbors.lock().wanted);
+        for key in wanted {
+            if self.is_eager && !self.entries.contains_key(&key) {
+                self.confirm(desk, key);
+            }
+        }
+    }
+
+    fn expire(&mut self, desk: &mut Desk<'_>, key: NeighborKey) {
+        let Some(entry) = self.entries.get_mut(&key) else {
+            return;
+        };
+        match entry.state {
+            State::Asking { sent } if sent < ATTEMPTS => {
+                entry.state = State::Asking { sent: sent + 1 };
+                if !entry.is_stranger || desk.allow(Reply::Solicitation).is_ok() {
+                    // The last attempt goes to everyone, in case the address has moved.
+                    solicit(
+                        desk,
+                        key,
+                        entry.neighbor.mac().filter(|_| sent + 1 < ATTEMPTS),
+                    );
+                }
+                return self.timers.set(key, desk.now + RETRY);
+            }
+            State::Reachable => {
+                entry.state = State::Stale;
+                entry.neighbor.set_trusted(false);
+                let lifetime = desk.view.tables.settings.neighbor_lifetime;
+                return self
+                    .timers
+                    .set(key, desk.now + lifetime.saturating_mul(IDLE_LIFETIMES));
+            }
+            State::Asking { .. } => entry.neighbor.set(None),
+            State::Stale => {}
+        }
+        let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
+        desk.counts.dropped(DropReason::NoNeighbor, held.len());
+        held.iter()
+            .for_each(|waiting| _ = report_unreachable(desk, waiting));
+        desk.shared.neighbors.lock().release(key);
+    }
+
+    fn send_announcements(&mut self, desk: &mut Desk<'_>) {
+        let is_wanted = |port| {
+            self.announcements.contains_key(&None) || self.announcements.contains_key(&Some(port))
+        };
+        for interface in desk
+            .view
+            .tables
+            .links
+            .interfaces
+            .iter()
+            .filter(|interface| is_wanted(interface.port))
+        {
+            for address in &interface.addresses {
+                match address.addr() {
+                    IpAddr::V4(address) => arp::request(desk, interface, None, address, address),
+                    IpAddr::V6(address) => discovery::announce(desk, interface, address),
+                }
+            }
+        }
+        self.announcements.retain(|_, rounds| {
+            *rounds -= 1;
+            *rounds > 0
+        });
+        self.next_announcement = desk.now + RETRY;
+    }
+}
+
+fn solicit(desk: &mut Desk<'_>, key: NeighborKey, known: Option<Mac>) {
+    let links = &desk.view.tables.links;
+    let interface = links.interface(key.interface);
+    match (
+        key.address,
+        interface.address_for(key.address),
+        links.source_for(key.interface, key.address),
+    ) {
+        (IpAddr::V4(target), _, Some(IpAddr::V4(source))) => {
+            arp::request(desk, interface, known, source, target)
+        }
+        (IpAddr::V4(target), ..) => {
+            arp::request(desk, interface, known, Ipv4Addr::UNSPECIFIED, target)
+        }
+        (IpAddr::V6(target), Some(IpAddr::V6(source)), _) => {
+            discovery::solicit(desk, interface, known, source, target)
+        }
+        (IpAddr::V6(target), ..) => {
+            discovery::solicit(desk, interface, known, interface.link_local, target)
+        }
+    }
+}
+
+fn release(desk: &mut Desk<'_>, mut waiting: Outgoing, mac: Mac) {
+    waiting.bytes[..6].copy_from_slice(&mac.0);
+    desk.outgoing.push_back(waiting);
+}
+
+fn report_unreachable(
+    desk: &mut Desk<'_>,
+    Outgoing { bytes, item, .. }: &Outgoing,
+) -> Result<(), DropReason> {
+    let frame = ethernet::parse(bytes)?;
+    if !matches!(frame.ether_type, ethernet::IPV4 | ethernet::IPV6)
+        || item.flags.intersects(Flags::GENERATED | Flags::COPY)
+    {
+        return Ok(());
+    }
+    desk.allow(Reply::IcmpError)?;
+    let ip = Extent::new(
+        frame.payload,
+        bytes.len() - frame.payload,
+        frame.ether_type == ethernet::IPV6,
+    );
+    icmp::complain(desk, bytes, &Item { ip, ..*item }, Problem::NoHost)
+}

@@ -1,0 +1,94 @@
+//! GTP-U messages that concern a path or an error, and not a user's packet (TS 29.281 §7).
+
+use std::net::SocketAddr;
+
+use pipeline_spec::{DropReason, Event, GTPU_PORT, Generated, Teid};
+
+use super::desk::Desk;
+use super::echo::Echoes;
+use crate::job::{Complaint, Item};
+use crate::tables::replies::Reply;
+use crate::wire::ip::{Header, by_family};
+use crate::wire::{be16, gtpu, transport};
+
+/// The sender's address and the node's.
+fn ends(frame: &[u8], item: &Item) -> Result<(SocketAddr, SocketAddr), DropReason> {
+    let port = be16(frame, usize::from(item.outer.gtpu) - transport::UDP_LEN)
+        .ok_or(DropReason::Truncated)?;
+    by_family!(item.outer.ip.v6, |H| {
+        let header = H::view(item.outer.ip.of(frame)?)?;
+        Ok((
+            (H::address(header.source()), port).into(),
+            (H::address(header.destination()), GTPU_PORT).into(),
+        ))
+    })
+}
+
+pub(super) fn receive(
+    desk: &mut Desk<'_>,
+    echoes: &mut Echoes,
+    frame: &[u8],
+    item: &Item,
+) -> Result<(), DropReason> {
+    let (peer, own) = ends(frame, item)?;
+    let bytes = &frame[item.outer.gtpu.into()..];
+    let (message, sequence) = (gtpu::parse(bytes)?, gtpu::sequence(bytes));
+    match message.kind {
+        gtpu::ECHO_REQUEST => {
+            desk.allow(Reply::GtpEcho)?;
+            let response = gtpu::echo_response(sequence.unwrap_or(0));
+            desk.reply(
+                Generated::GtpSignalling,
+                transport::udp_packet(own, peer, &response),
+                item,
+            );
+        }
+        gtpu::ECHO_RESPONSE => echoes.answered(desk, peer.ip(), sequence),
+        gtpu::ERROR_INDICATION => {
+            let elements = &bytes[message.payload..message.end];
+            let (teid, peer) =
+                gtpu::parse_error_indication(elements).ok_or(DropReason::BadGtpHeader)?;
+            let mut sessions: Vec<_> = desk
+                .view
+                .find_by_remote(peer, teid)
+                .map(|lane| lane.program.session)
+                .collect();
+            sessions.sort_unstable();
+            sessions.dedup();
+            if sessions.is_empty() {
+                return Err(DropReason::UnknownTunnel);
+            }
+            desk.allow(Reply::Event)?;
+            for session in sessions {
+                desk.shared.raise(Event::ErrorIndication {
+                    session,
+                    peer,
+                    teid: Teid(teid),
+                });
+            }
+        }
+        // The node sends no extension header that its control plane has not asked for.
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Both answers go to the well-known port, whichever the packet came from (§4.4.2).
+pub(super) fn complain(
+    desk: &mut Desk<'_>,
+    frame: &[u8],
+    item: &Item,
+    complaint: Complaint,
+) -> Result<(), DropReason> {
+    let (peer, own) = ends(frame, item)?;
+    let message = match complaint {
+        Complaint::UnknownTeid => gtpu::error_indication(item.id, own.ip()),
+        _ => gtpu::supported_extensions(),
+    };
+    desk.reply(
+        Generated::GtpSignalling,
+        transport::udp_packet(own, (peer.ip(), GTPU_PORT).into(), &message),
+        item,
+    );
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! What the publisher and the host thread share. Workers take none of these locks.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use pipeline_spec::{Event, limits};
+
+use crate::counts::Counts;
+use crate::notices::Outbox;
+use crate::tables::Tables;
+use crate::tables::neighbors::Registry;
+use crate::tables::path::Peers;
+use crate::tally::Tally;
+
+pub struct Shared {
+    pub tables: Arc<Tables>,
+    pub neighbors: Mutex<Registry>,
+    pub peers: Mutex<Peers>,
+    /// By worker.
+    pub outboxes: Box<[Mutex<Outbox>]>,
+    /// By worker, then the host thread's.
+    pub counts: Box<[Arc<Counts>]>,
+    pub events: Mutex<VecDeque<Event>>,
+    pub events_lost: Tally,
+}
+
+impl Shared {
+    /// Only the host thread raises events.
+    pub fn raise(&self, event: Event) {
+        let mut events = self.events.lock();
+        // Packets are large and strangers can send them, so they get a small share.
+        let limit = if matches!(event, Event::Packet { .. }) {
+            limits::EVENTS / 64
+        } else {
+            limits::EVENTS
+        };
+        if events.len() < limit {
+            events.push_back(event)
+        } else {
+            self.events_lost.add(1)
+        }
+    }
+}
