@@ -1,12 +1,35 @@
 //! The packet path. It does no I/O and reads no clock: packets and the time are arguments.
+//!
+//! [`assemble`] gives its three parts: the [`Worker`]s that forward, the [`Host`] that does rare
+//! work for them, and the [`Publisher`] that changes the tables which both read.
 
+mod assembly;
+mod budget;
 pub mod classifier;
+mod counts;
 pub mod flow;
+mod heap;
+mod host;
 mod io;
+mod job;
 pub mod meter;
-pub mod prefix_map;
+mod notices;
+mod prefix_map;
+mod publish;
+mod publisher;
 pub mod scheduler;
 pub mod selectors;
-pub mod tally;
+mod shared;
+mod simulation;
+mod tables;
+mod tally;
+mod wire;
+mod worker;
 
+pub use assembly::{Engine, assemble};
+pub use heap::HeapPacket;
+pub use host::Host;
 pub use io::{BURST, Burst, Checksums, Packet, Pool, Ports, Resources, Verdict};
+pub use publisher::{BadNode, Publisher};
+pub use simulation::{Departure, Simulation};
+pub use worker::Worker;

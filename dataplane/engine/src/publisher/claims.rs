@@ -1,0 +1,254 @@
+//! Checking a commit as a whole: who gets which tunnel and prefix, and whether it all fits.
+
+use foldhash::{HashMap, HashMapExt};
+use ipnet::IpNet;
+use pipeline_spec::{
+    Action, Change, Check, Ingress, InstanceId, LocalTunnel, Refusal, RemoteTunnel, Route, Session,
+    SessionId, Slicing, Step, Table, TableId, limits,
+};
+
+use super::keys::Entrance;
+use super::paths::Paths;
+use super::sessions::Sessions;
+use super::{Press, check, network, slices};
+use crate::classifier::Classifier;
+use crate::selectors::Selectors;
+use crate::tables::View;
+use crate::tables::directory::{Door, LINES};
+use crate::tables::network::Network;
+
+/// A commit that can no longer fail.
+#[derive(Default)]
+pub(super) struct Commit<'c> {
+    /// `None` removes the session.
+    pub sessions: Vec<(SessionId, Option<&'c Session>)>,
+    pub end_markers: Vec<(SessionId, &'c RemoteTunnel)>,
+    pub tables: Vec<(TableId, &'c Table, Classifier)>,
+    pub removed_tables: Vec<TableId>,
+    pub network: Option<Network>,
+    pub slicing: Option<(&'c Slicing, Selectors)>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Entity {
+    Session(SessionId),
+    Table(TableId),
+    Routing,
+    Slicing,
+}
+
+/// What only one session can have.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Claim {
+    Tunnel(LocalTunnel),
+    Prefix(InstanceId, IpNet),
+    /// In a tunnel without an identifier, which instances share.
+    PrefixIn(Entrance, IpNet),
+}
+
+fn entity(change: &Change) -> Option<Entity> {
+    match change {
+        Change::PutSession(id, _) | Change::RemoveSession(id) => Some(Entity::Session(*id)),
+        Change::PutTable(id, _) | Change::RemoveTable(id) => Some(Entity::Table(*id)),
+        Change::SetRouting(_) => Some(Entity::Routing),
+        Change::SetSlicing(_) => Some(Entity::Slicing),
+        Change::EndMarker(..) => None,
+    }
+}
+
+impl<'c> Commit<'c> {
+    pub fn check(
+        press: &Press<'_>,
+        changes: &'c [Change],
+        static_routes: &[Route],
+        sessions: &Sessions,
+        paths: &Paths,
+    ) -> Result<Self, Refusal> {
+        let (view, links) = (press.view(), &press.shared.tables.links);
+        let last: HashMap<Entity, usize> = changes
+            .iter()
+            .enumerate()
+            .filter_map(|(at, change)| Some((entity(change)?, at)))
+            .collect();
+        let mut commit = Self::default();
+        for (at, change) in changes.iter().enumerate() {
+            if entity(change).is_some_and(|entity| last[&entity] != at) {
+                continue;
+            }
+            let mut add = || -> check::Checked {
+                match change {
+                    Change::PutSession(id, session) => commit
+                        .sessions
+                        .push((*id, check::session(links, session).and(Ok(Some(session)))?)),
+                    Change::RemoveSession(id) => commit.sessions.push((*id, None)),
+                    Change::EndMarker(id, tunnel) => commit
+                        .end_markers
+                        .push((*id, check::tunnel(links, tunnel).and(Ok(tunnel))?)),
+                    Change::PutTable(id, table) => {
+                        check::below(id.0, limits::TABLES, "table")?;
+                        check::table(links, table)?;
+                        let matches: Vec<_> = table
+                            .rules
+                            .iter()
+                            .flat_map(|rule| rule.matches.iter().cloned())
+                            .collect();
+                        let classifier = Classifier::compile(&matches, limits::TABLE_BYTES)
+                            .map_err(|error| error.to_string())?;
+                        commit.tables.push((*id, table, classifier));
+                    }
+                    Change::RemoveTable(id) => commit.removed_tables.push(*id),
+                    Change::SetRouting(routing) => {
+                        commit.network = Some(network::build(press.shared, static_routes, routing)?)
+                    }
+                    Change::SetSlicing(slicing) => {
+                        commit.slicing = Some((slicing, slices::check(view.tables, slicing)?))
+                    }
+                }
+                Ok(())
+            };
+            add().map_err(|cause| Refusal::Invalid { change: at, cause })?;
+        }
+        commit.check_claims(view, |id| last.contains_key(&Entity::Session(id)))?;
+        commit.check_room(view, sessions, paths)?;
+        Ok(commit)
+    }
+
+    fn puts(&self) -> impl Iterator<Item = (SessionId, &'c Session)> {
+        self.sessions
+            .iter()
+            .filter_map(|&(id, session)| Some((id, session?)))
+    }
+
+    fn check_claims(
+        &self,
+        view: View<'_>,
+        is_changed: impl Fn(SessionId) -> bool,
+    ) -> Result<(), Refusal> {
+        let mut claims = HashMap::with_capacity(2 * self.sessions.len());
+        for (session, wanted) in self.puts() {
+            let mut claim = |claim: Claim, holder: Option<SessionId>| {
+                let rival = claims
+                    .insert(claim, session)
+                    .or(holder.filter(|&holder| !is_changed(holder)));
+                match (rival.filter(|&rival| rival != session), claim) {
+                    (None, _) => Ok(()),
+                    (Some(holder), Claim::Tunnel(tunnel)) => Err(Refusal::TunnelTaken {
+                        session,
+                        tunnel,
+                        holder,
+                    }),
+                    (Some(holder), Claim::Prefix(_, prefix) | Claim::PrefixIn(_, prefix)) => {
+                        Err(Refusal::PrefixTaken {
+                            session,
+                            prefix,
+                            holder,
+                        })
+                    }
+                }
+            };
+            for rule in &wanted.rules {
+                let Ingress::Tunnel(tunnel, _) = rule.ingress else {
+                    continue;
+                };
+                let entrance = Entrance::of(view.tables, wanted.instance, rule.ingress);
+                let entrance = entrance.ok_or(Refusal::NotLocal {
+                    session,
+                    address: tunnel.address,
+                })?;
+                if entrance.door.has_id() {
+                    claim(Claim::Tunnel(tunnel), tunnel_holder(view, &tunnel))?;
+                    continue;
+                }
+                for prefix in wanted.prefixes.iter().map(IpNet::trunc) {
+                    let holder = view.find_by_prefix(entrance.door, entrance.from, prefix);
+                    claim(
+                        Claim::PrefixIn(entrance, prefix),
+                        holder.map(|lane| lane.program.session),
+                    )?;
+                }
+            }
+            for prefix in wanted.prefixes.iter().map(IpNet::trunc) {
+                claim(
+                    Claim::Prefix(wanted.instance, prefix),
+                    prefix_holder(view, wanted.instance, prefix),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_room(
+        &self,
+        view: View<'_>,
+        sessions: &Sessions,
+        paths: &Paths,
+    ) -> Result<(), Refusal> {
+        let fits = |needed: usize, limit: usize, what| {
+            (needed <= limit)
+                .then_some(())
+                .ok_or(Refusal::Full { what, limit })
+        };
+        let known = self
+            .sessions
+            .iter()
+            .filter(|change| sessions.contains(change.0))
+            .count();
+        fits(
+            sessions.len() - known + self.puts().count(),
+            view.tables.settings.max_sessions,
+            "sessions",
+        )?;
+        // These take the worst case: no line and no path is shared.
+        let rules = || self.puts().flat_map(|put| &put.1.rules);
+        let cells = |rule: &pipeline_spec::Rule| {
+            4 + rule.meters.len()
+                + rule.counters.len()
+                + rule.policy.as_ref().map_or(0, |policy| policy.meters.len())
+        };
+        fits(
+            sessions.lines() + self.sessions.len() + rules().map(cells).sum::<usize>(),
+            LINES,
+            "lines of session state",
+        )?;
+        let steps = self
+            .tables
+            .iter()
+            .flat_map(|table| &table.1.rules)
+            .flat_map(|rule| &rule.steps);
+        let tunnels = rules()
+            .filter(|rule| matches!(rule.action, Action::Tunnel(_)))
+            .count()
+            + steps
+                .filter(|step| matches!(step, Step::Encapsulate(_)))
+                .count();
+        fits(
+            paths.len() + tunnels + self.end_markers.len(),
+            limits::PATHS,
+            "tunnel paths",
+        )
+    }
+}
+
+pub(super) fn tunnel_holder(view: View<'_>, tunnel: &LocalTunnel) -> Option<SessionId> {
+    let entrance = Entrance::of(
+        view.tables,
+        InstanceId::DEFAULT,
+        Ingress::Tunnel(*tunnel, Check::Nothing),
+    )?;
+    Some(view.find_by_id(entrance.door, entrance.id)?.program.session)
+}
+
+pub(super) fn prefix_holder(
+    view: View<'_>,
+    instance: InstanceId,
+    prefix: IpNet,
+) -> Option<SessionId> {
+    let doors = [Check::Destination, Check::Source].map(|side| Door::plain(instance, side));
+    Some(
+        doors
+            .into_iter()
+            .find_map(|door| view.find_by_prefix(door, 0, prefix))?
+            .program
+            .session,
+    )
+}

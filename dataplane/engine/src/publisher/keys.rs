@@ -1,0 +1,148 @@
+//! The index entries that lead to a program, and keeping the directory in step with them.
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+use pipeline_spec::{Check, Ingress, InstanceId, TunnelKey};
+use smallvec::SmallVec;
+
+use super::Press;
+use crate::tables::directory::{Door, Hint, Kind, hash_remote};
+use crate::tables::index::{Hash, IndexWriter};
+use crate::tables::program::Program;
+use crate::tables::{Tables, View};
+use crate::wire::ip;
+
+/// Rules with the same entrance share a lane.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Entrance {
+    pub door: Door,
+    pub from: u128,
+    pub id: u32,
+}
+
+impl Entrance {
+    pub fn plain(door: Door) -> Self {
+        Self {
+            door,
+            from: 0,
+            id: 0,
+        }
+    }
+
+    /// `None` for a tunnel to an address that is not the node's.
+    pub fn of(tables: &Tables, instance: InstanceId, ingress: Ingress) -> Option<Self> {
+        let (tunnel, side) = match ingress {
+            Ingress::ToUe => return Some(Self::plain(Door::plain(instance, Check::Destination))),
+            Ingress::FromUe => return Some(Self::plain(Door::plain(instance, Check::Source))),
+            Ingress::Tunnel(tunnel, side) => (tunnel, side),
+        };
+        let endpoint = tables.links.endpoints.find(tunnel.address)?;
+        let with_id = |kind, id| Self {
+            door: Door::tunnel(kind, endpoint),
+            from: 0,
+            id,
+        };
+        let with_peer = |kind, from| Self {
+            door: Door::tunnel(kind, endpoint).facing(side),
+            from: ip::bits(from),
+            id: 0,
+        };
+        Some(match tunnel.key {
+            TunnelKey::Gtpu(teid) => with_id(Kind::Gtpu, teid.0),
+            TunnelKey::Gre { key } => with_id(Kind::Gre, key),
+            TunnelKey::KeylessGre { from } => with_peer(Kind::KeylessGre, from),
+            TunnelKey::IpInIp { from } => with_peer(Kind::IpInIp, from),
+            TunnelKey::Udp { from } => with_peer(Kind::Udp, from),
+        })
+    }
+
+    pub fn of_program(program: &Program) -> Self {
+        Self {
+            door: program.shape.door,
+            from: program.shape.from,
+            id: program.id,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Key {
+    index: Which,
+    hash: Hash,
+    hint: Hint,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Which {
+    Id,
+    Prefix(Door, IpNet),
+    Remote,
+}
+
+pub(super) fn keys_of(view: View<'_>, line: u32, program: &Program) -> SmallVec<[Key; 4]> {
+    let Entrance { door, from, id } = Entrance::of_program(program);
+    let key = |index, hash| Key {
+        index,
+        hash,
+        hint: Hint::new(program.shape.owner, line),
+    };
+    let mut keys = SmallVec::new();
+    if door.has_id() {
+        keys.push(key(Which::Id, door.hash_id(id)));
+    } else {
+        keys.extend(program.prefixes().map(|prefix| {
+            let hash = door.hash_prefix(
+                from,
+                prefix.addr().is_ipv6(),
+                ip::bits(prefix.addr()),
+                prefix.prefix_len(),
+            );
+            key(Which::Prefix(door, prefix), hash)
+        }));
+    }
+    for (path, teid) in program.remote_teids() {
+        let remote = view
+            .path(path)
+            .map(|path| key(Which::Remote, hash_remote(path.key.destination, teid)));
+        keys.extend(remote.filter(|remote| !keys.contains(remote)));
+    }
+    keys
+}
+
+#[derive(Default)]
+pub(super) struct Keys {
+    by_id: IndexWriter,
+    by_prefix: IndexWriter,
+    by_remote: IndexWriter,
+    /// How many prefixes of each length each group has.
+    lengths: HashMap<(usize, u8), u32>,
+}
+
+impl Keys {
+    pub fn set(&mut self, press: &mut Press<'_>, key: Key, present: bool) {
+        let directory = &press.shared.tables.directory;
+        let (writer, index) = match key.index {
+            Which::Id => (&mut self.by_id, &directory.by_id),
+            Which::Prefix(..) => (&mut self.by_prefix, &directory.by_prefix),
+            Which::Remote => (&mut self.by_remote, &directory.by_remote),
+        };
+        if present {
+            writer.insert(index, press.guard, press.retired, key.hash, key.hint.0);
+        } else {
+            writer.remove(index, press.guard, key.hash, key.hint.0);
+        }
+        let Which::Prefix(door, prefix) = key.index else {
+            return;
+        };
+        for group in door.groups(prefix) {
+            let count = self
+                .lengths
+                .entry((group, prefix.prefix_len()))
+                .or_default();
+            *count = if present { *count + 1 } else { *count - 1 };
+            if *count == u32::from(present) {
+                directory.lengths(group).set(prefix.prefix_len(), present);
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A whole engine on one thread, with heap buffers and a clock that the caller sets.
+
+use pipeline_spec::{Node, PortId, Time};
+
+use crate::{
+    BURST, BadNode, Burst, Engine, HeapPacket, Host, Packet, Pool, Ports, Publisher, Resources,
+    Worker, assemble,
+};
+
+/// Enough for the default buffering and for deep queues.
+const SPARE_BUFFERS: usize = 1 << 16;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Departure {
+    pub time: Time,
+    pub port: PortId,
+    pub frame: Vec<u8>,
+}
+
+pub struct Simulation {
+    workers: Vec<Worker<HeapPacket>>,
+    host: Host<HeapPacket>,
+    wire: Wire,
+    /// Frames go to the workers in turn, which is harder on them than any NIC's hash.
+    received: usize,
+}
+
+struct Wire {
+    now: Time,
+    departures: Vec<Departure>,
+}
+
+impl Pool for Wire {
+    type Packet = HeapPacket;
+
+    fn allocate(&mut self, length: usize) -> Option<HeapPacket> {
+        (length <= HeapPacket::MAX).then(|| HeapPacket::new(&vec![0; length]))
+    }
+}
+
+impl Ports for Wire {
+    fn transmit(&mut self, port: PortId, packets: &mut Burst<HeapPacket>) {
+        let depart = |packet: HeapPacket| Departure {
+            time: self.now,
+            port,
+            frame: packet.bytes().to_vec(),
+        };
+        self.departures.extend(packets.drain(..).map(depart));
+    }
+}
+
+impl Simulation {
+    pub fn new(node: &Node, workers: usize) -> Result<(Self, Publisher), BadNode> {
+        let resources = Resources {
+            workers,
+            spare_buffers: SPARE_BUFFERS,
+            udp6_offload: Vec::new(),
+            promiscuous: true,
+        };
+        let Engine {
+            publisher,
+            workers,
+            host,
+        } = assemble(node, &resources)?;
+        let wire = Wire {
+            now: Time(0),
+            departures: Vec::new(),
+        };
+        Ok((
+            Self {
+                workers,
+                host,
+                wire,
+                received: 0,
+            },
+            publisher,
+        ))
+    }
+
+    pub fn now(&self) -> Time {
+        self.wire.now
+    }
+
+    pub fn host(&mut self) -> &mut Host<HeapPacket> {
+        &mut self.host
+    }
+
+    /// Runs timers and queues up to `to`. Call it after a commit too.
+    pub fn advance(&mut self, to: Time) {
+        // Nothing has happened before the first time that the clock is set.
+        if self.wire.now == Time(0) && self.received == 0 {
+            self.wire.now = to;
+        }
+        self.settle();
+        while let Some(due) = self.deadline().filter(|&due| due <= to) {
+            self.step_to(due);
+        }
+        self.wire.now = self.wire.now.max(to);
+    }
+
+    /// Receives a frame at the present time. Bytes beyond the largest frame are cut off.
+    pub fn receive(&mut self, port: PortId, frame: &[u8]) {
+        self.receive_burst(port, &[frame]);
+    }
+
+    /// Receives frames together, as a busy port gives them.
+    pub fn receive_burst(&mut self, port: PortId, frames: &[impl AsRef<[u8]>]) {
+        for frames in frames.chunks(BURST) {
+            let packet = |frame: &[u8]| HeapPacket::new(&frame[..frame.len().min(HeapPacket::MAX)]);
+            let mut packets = frames.iter().map(|frame| packet(frame.as_ref())).collect();
+            let worker = self.received % self.workers.len();
+            self.workers[worker].receive(self.wire.now, port, &mut packets, &mut self.wire);
+            self.received += 1;
+            self.settle();
+        }
+    }
+
+    /// Runs until nothing is queued or held.
+    pub fn finish(&mut self) {
+        self.settle();
+        while self.host.holds_packets()
+            || self
+                .workers
+                .iter()
+                .any(|worker| worker.deadline().is_some())
+        {
+            let Some(due) = self.deadline() else { return };
+            self.step_to(due);
+        }
+    }
+
+    /// Takes the frames that were sent, in order.
+    pub fn departures(&mut self) -> impl Iterator<Item = Departure> {
+        self.wire.departures.drain(..)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.workers
+            .iter()
+            .filter_map(Worker::deadline)
+            .chain(self.host.deadline())
+            .min()
+    }
+
+    fn step_to(&mut self, due: Time) {
+        self.wire.now = self.wire.now.max(due);
+        self.settle();
+    }
+
+    /// Runs every part until none has work at the present time.
+    fn settle(&mut self) {
+        let now = self.wire.now;
+        while self.workers.iter_mut().fold(false, |worked, worker| {
+            worker.poll(now, &mut self.wire) | worked
+        }) | self.host.poll(now, &mut self.wire)
+        {}
+    }
+}
