@@ -1,0 +1,152 @@
+//! The configuration file.
+//!
+//! Each section is a struct that refuses unknown keys. A value's type checks it (`values`), and
+//! what relates several keys is checked as the [`Node`] is built (`topology`).
+
+mod links;
+mod process;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod topology;
+mod values;
+
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::anyhow;
+use pipeline_spec::{Node, Role};
+use serde::Deserialize;
+use toml::Spanned;
+
+pub use self::links::Port;
+pub use self::process::{Control, Dpdk};
+use self::values::{Address, Unavailable, Value};
+use crate::text::{self, shown};
+
+const MAX_BYTES: u64 = 16 << 20;
+
+#[derive(Debug)]
+pub struct Config {
+    /// Where a port has no `mac`, one is made up. A running node takes the device's instead.
+    pub node: Node,
+    /// In the order of the node's ports.
+    pub ports: Vec<Port>,
+    pub dpdk: Dpdk,
+    pub control: Control,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Run,
+    Replay,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    role: Value<Role>,
+    loopbacks: Vec<Spanned<Value<Address>>>,
+    dpdk: Dpdk,
+    port: Vec<Port>,
+    interface: Vec<links::Interface>,
+    route: Vec<links::Route>,
+    neighbor: Vec<links::Neighbor>,
+    control: Control,
+    forwarding: settings::Forwarding,
+    gtp: settings::Gtp,
+    qos: settings::Qos,
+    buffering: settings::Buffering,
+    limits: settings::Limits,
+    #[serde(rename = "pfcp")]
+    _pfcp: Option<Unavailable>,
+    #[serde(rename = "state")]
+    _state: Option<Unavailable>,
+}
+
+/// What is wrong with a file, and at which bytes.
+#[derive(Debug)]
+struct Problem {
+    place: Option<Range<usize>>,
+    cause: String,
+}
+
+impl Problem {
+    fn at<T>(value: &Spanned<T>, cause: impl Into<String>) -> Self {
+        Self {
+            place: Some(value.span()),
+            cause: cause.into(),
+        }
+    }
+
+    /// One line that quotes the file's, so the key is named whatever the cause.
+    fn describe(&self, text: &str) -> String {
+        let cause = shown(&self.cause);
+        let Some(before) = self
+            .place
+            .as_ref()
+            .and_then(|place| text.get(..place.start))
+        else {
+            return cause;
+        };
+        let number = before.matches('\n').count() + 1;
+        let line = text.lines().nth(number - 1).unwrap_or_default();
+        let quoted: String = line.trim().chars().take(80).collect();
+        // These come with text that was pasted from a document, and look right.
+        let hint = match line.contains(['\u{a0}', '\u{200b}', '“', '”', '‘', '’']) {
+            true => " (the line holds a curly quote or an unusual space)",
+            false => "",
+        };
+        format!("line {number} ({}): {cause}{hint}", shown(&quoted))
+    }
+}
+
+impl From<toml::de::Error> for Problem {
+    fn from(error: toml::de::Error) -> Self {
+        let message = error.message();
+        let cause = match message.strip_prefix("invalid type: ") {
+            Some("map, expected a sequence") => {
+                "this section repeats, so it takes [[double]] brackets".into()
+            }
+            Some(rest) => format!(
+                "found {}",
+                rest.replace("a sequence", "a list in [brackets]")
+            ),
+            None => message
+                .replacen("unknown field", "unknown key", 1)
+                .replacen("missing field", "missing key", 1),
+        };
+        Self {
+            place: error.span(),
+            cause,
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path, purpose: Purpose) -> anyhow::Result<Self> {
+        let bytes = text::read(path, MAX_BYTES)?;
+        kedge_control::text::decode(&bytes)
+            .map_err(|error| error.to_string())
+            .and_then(|text| Self::parse(&text, purpose))
+            .map_err(|cause| anyhow!("{}: {cause}", text::shown_path(path)))
+    }
+
+    fn parse(text: &str, purpose: Purpose) -> Result<Self, String> {
+        let build = || {
+            let file: File = toml::from_str(text)?;
+            if purpose == Purpose::Run {
+                links::check_devices(&file.port)?;
+            }
+            file.dpdk.check()?;
+            let node = topology::node(&file, settings::settings(&file, purpose)?)?;
+            Ok(Self {
+                node,
+                ports: file.port,
+                dpdk: file.dpdk,
+                control: file.control,
+            })
+        };
+        build().map_err(|problem: Problem| problem.describe(text))
+    }
+}

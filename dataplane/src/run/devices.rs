@@ -1,0 +1,140 @@
+//! Starts DPDK and the ports.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use dpdk::{Device, DeviceName, DeviceOptions, Eal, EalOptions};
+use kedge_engine::Resources;
+use pipeline_spec::{BitRate, Mac, Node, PortId, Speed};
+
+use super::cores::Cores;
+use super::pools::{self, Pools, Supply};
+use super::queues::{self, Queues};
+use crate::config::Config;
+
+/// How long NICs may take to negotiate the speed that slices will share.
+const NEGOTIATION: Duration = Duration::from_secs(9);
+
+pub struct Devices {
+    pub eal: Eal,
+    pub pools: Pools,
+    pub ports: Vec<dpdk::Port>,
+    /// By worker.
+    pub queues: Vec<Queues>,
+    pub resources: Resources,
+}
+
+/// Fills in the MACs and speeds that the configuration leaves to the devices.
+pub fn start(config: &mut Config, cores: &Cores) -> anyhow::Result<Devices> {
+    let workers = cores.workers.len();
+    let names: Vec<_> = config
+        .ports
+        .iter()
+        .filter_map(|port| port.device().cloned())
+        .collect();
+    let shape = pools::shape(config, workers);
+    let mut extra_arguments = config.dpdk.eal();
+    let no_huge = extra_arguments
+        .extract_if(.., |argument| argument == "--no-huge")
+        .count()
+        > 0;
+    let supply = Supply {
+        huge_pages: (!no_huge).then(dpdk::free_huge_page_bytes),
+        ordinary: dpdk::available_bytes().unwrap_or(usize::MAX),
+    };
+    let eal = Eal::start(&EalOptions {
+        cores: &cores.others,
+        devices: &names,
+        memory: pools::memory(shape, &names, supply)?,
+        extra_arguments: &extra_arguments,
+    })?;
+
+    let mut opened = Vec::new();
+    for (name, port) in names.iter().zip(&config.node.ports) {
+        opened.push(Device::open(eal, name).with_context(|| format!("port {}", port.name))?);
+    }
+    let pools = Pools::new(eal, shape, opened.iter().map(Device::numa_node).collect())?;
+
+    let mut queues: Vec<_> = (0..workers).map(|_| Queues::default()).collect();
+    let (mut ports, mut udp6_offload, mut in_transmission) = (Vec::new(), Vec::new(), 0);
+    for (index, device) in opened.into_iter().enumerate() {
+        let id = PortId(index as u8);
+        let options = options(config, id, workers);
+        let port = &mut config.node.ports[index];
+        let pool = pools.nearest(device.numa_node()).usual;
+        let started = device
+            .start(&options, pool)
+            .with_context(|| format!("port {}", port.name))?;
+        port.mac = Mac(started.mac);
+        tracing::info!(
+            "port {} is {}: MAC {}, {} receive and {} transmit queues",
+            port.name,
+            names[index].name(),
+            port.mac,
+            started.rx.len(),
+            started.tx.len(),
+        );
+        udp6_offload.extend(started.finishes_udp_checksums.then_some(id));
+        in_transmission +=
+            started.tx_ring_buffers + queues::deal(id, started.rx, started.tx, &mut queues);
+        ports.push(started.port);
+    }
+    learn_speeds(&mut config.node, &ports, &names);
+    let spare_buffers = pools.spare(workers, in_transmission)?;
+    let resources = Resources {
+        workers,
+        spare_buffers,
+        udp6_offload,
+        promiscuous: false,
+    };
+    Ok(Devices {
+        eal,
+        pools,
+        ports,
+        queues,
+        resources,
+    })
+}
+
+fn options(config: &Config, id: PortId, workers: usize) -> DeviceOptions {
+    let port = &config.ports[usize::from(id.0)];
+    let interfaces = config
+        .node
+        .interfaces
+        .iter()
+        .filter(|interface| interface.port == id);
+    let tags = interfaces
+        .map(|interface| interface.vlans.len())
+        .max()
+        .unwrap_or(0);
+    DeviceOptions {
+        queues: port.queues(workers),
+        descriptors: port.descriptors(),
+        mtu: port.mtu(),
+        tag_bytes: 4 * tags as u16,
+        mac: port.mac().map(|mac| mac.0),
+    }
+}
+
+fn learn_speeds(node: &mut Node, devices: &[dpdk::Port], names: &[DeviceName]) {
+    let deadline = Instant::now() + NEGOTIATION;
+    for ((port, device), name) in node.ports.iter_mut().zip(devices).zip(names) {
+        if port.speed.is_some() {
+            continue;
+        }
+        while name.is_pci() && !device.link().up && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        let rate = device.link().bits_per_second.map(BitRate);
+        port.speed = rate.map(|rate| Speed {
+            rate,
+            of_link: true,
+        });
+        if rate.is_none() {
+            tracing::warn!(
+                "port {} reports no link speed: set its speed to use slices on it",
+                port.name
+            );
+        }
+    }
+}

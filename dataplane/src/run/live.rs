@@ -1,0 +1,84 @@
+//! The pipeline of a live node: the engine's, with what only the devices know.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use kedge_engine::Publisher;
+use pipeline_spec::{
+    Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, InstanceId, LocalTunnel,
+    NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Usage, Volume,
+};
+
+use super::pace::Pace;
+
+pub struct Live {
+    pub publisher: Publisher,
+    pub ports: Vec<dpdk::Port>,
+    pub pace: Arc<Pace>,
+}
+
+impl Pipeline for Live {
+    /// A change may give napping workers something to do, such as held packets to release.
+    fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
+        self.publisher.commit(changes)?;
+        self.pace.note_work(self.pace.now());
+        Ok(())
+    }
+
+    fn statistics(&self) -> Statistics {
+        let mut statistics = self.publisher.statistics();
+        let mut oversized = 0;
+        for (port, device) in statistics.ports.iter_mut().zip(&self.ports) {
+            let losses = device.losses();
+            port.device = DeviceLosses {
+                missed: losses.missed,
+                no_buffer: losses.no_buffer,
+                receive_errors: losses.receive_errors,
+                transmit_errors: losses.transmit_errors,
+            };
+            port.received += Volume {
+                packets: losses.oversized,
+                bytes: losses.oversized_bytes,
+            };
+            oversized += losses.oversized;
+        }
+        for (reason, count) in &mut statistics.drops {
+            if *reason == DropReason::Oversized {
+                *count += oversized;
+            }
+        }
+        statistics
+    }
+
+    fn settle(&mut self) {
+        self.publisher.settle();
+    }
+
+    fn tunnel_holder(&self, tunnel: &LocalTunnel) -> Option<SessionId> {
+        self.publisher.tunnel_holder(tunnel)
+    }
+
+    fn prefix_holder(&self, instance: InstanceId, prefix: IpNet) -> Option<SessionId> {
+        self.publisher.prefix_holder(instance, prefix)
+    }
+
+    fn usage(&self, session: SessionId, counter: CounterId) -> Option<Usage> {
+        self.publisher.usage(session, counter)
+    }
+
+    fn table_counts(&self, table: TableId) -> Vec<(u64, Volume)> {
+        self.publisher.table_counts(table)
+    }
+
+    fn class_statistics(&self) -> Vec<ClassStatistics> {
+        self.publisher.class_statistics()
+    }
+
+    fn neighbors(&self) -> Vec<NeighborStatus> {
+        self.publisher.neighbors()
+    }
+
+    fn next_event(&mut self) -> Option<Event> {
+        self.publisher.next_event()
+    }
+}

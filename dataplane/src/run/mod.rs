@@ -1,0 +1,141 @@
+//! `kedge run`: a live node.
+
+mod cores;
+mod devices;
+mod frame;
+mod live;
+mod pace;
+mod pools;
+mod queues;
+mod threads;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use kedge_control::{Agent, Listen, Server};
+use kedge_engine::Engine;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use self::cores::Cores;
+use self::devices::Devices;
+use self::live::Live;
+use self::pace::Pace;
+use self::threads::{Link, Threads};
+use crate::config::{Config, Purpose};
+use crate::remote::print;
+use crate::request_file::RequestFile;
+use crate::text::shown_path;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  kedge run --config examples/node.toml --apply examples/attach.json"
+)]
+pub struct Arguments {
+    /// The node's configuration
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// A request file to carry out before forwarding starts
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    apply: Vec<PathBuf>,
+}
+
+pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
+    end_on_panic();
+    let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
+    let mut config = Config::load(&arguments.config, Purpose::Run)?;
+    let cores = Cores::plan(config.dpdk.workers())?;
+    cores.keep_off_workers()?;
+
+    let Devices {
+        eal,
+        pools,
+        ports,
+        queues,
+        resources,
+    } = devices::start(&mut config, &cores)?;
+    let Engine {
+        publisher,
+        workers,
+        host,
+    } = kedge_engine::assemble(&config.node, &resources)
+        .with_context(|| shown_path(&arguments.config))?;
+    let pace = Arc::new(Pace::new(
+        dpdk::Clock::start(eal),
+        workers.len(),
+        config.dpdk.busy_poll,
+    ));
+    let pools = Arc::new(pools);
+
+    let links = config.node.ports.iter().zip(&ports);
+    let links = links
+        .map(|(port, device)| Link::new(&port.name, device))
+        .collect();
+    let mut threads = Threads::start(&pace, host, links, &pools)?;
+    for ((worker, queues), core) in workers.into_iter().zip(queues).zip(&cores.workers) {
+        threads.add_worker(eal, *core, worker, queues, &pools)?;
+    }
+    threads.link_workers();
+    tracing::info!("workers run on cores {:?}", cores.workers);
+
+    let agent = Agent::new(
+        config.node,
+        Box::new(Live {
+            publisher,
+            ports,
+            pace,
+        }),
+    );
+    let outcome = serve(
+        agent,
+        &arguments.apply,
+        &config.control.listen(),
+        &threads,
+        &mut signals,
+    );
+    threads.stop();
+    outcome?;
+    pools.check_full()
+}
+
+/// Returns when the node is to stop.
+fn serve(
+    mut agent: Agent,
+    files: &[PathBuf],
+    listen: &Listen,
+    threads: &Threads,
+    signals: &mut Signals,
+) -> anyhow::Result<()> {
+    for path in files {
+        let file = RequestFile::read(path)?;
+        let reply = file.submit(|request| Ok(agent.apply(kedge_control::now(), request)))?;
+        if let Some(refusal) = file.refusal(&reply) {
+            bail!(refusal);
+        }
+        if signals.pending().next().is_some() {
+            return Ok(());
+        }
+    }
+    let server = Server::start(agent, listen)?;
+    threads.start_forwarding();
+    let printed = print(&format!(
+        "kedge is ready: gRPC at {}\n",
+        server.grpc_address()
+    ));
+    if let Err(error) = printed {
+        tracing::warn!("cannot write to standard output: {error}");
+    }
+    signals.forever().next();
+    server.stop();
+    Ok(())
+}
+
+/// A node that has lost a thread would look alive and drop packets. One that ends gets restarted.
+fn end_on_panic() {
+    let describe = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        describe(panic);
+        std::process::abort();
+    }));
+}

@@ -1,0 +1,222 @@
+//! The workers' loop and the host thread's.
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use dpdk::{Eal, NumaNode};
+use kedge_engine::Burst;
+use kedge_engine::{Host, Worker};
+use pipeline_spec::{PortId, Time};
+
+use super::cores;
+use super::frame::{Allocator, Frame};
+use super::pace::Pace;
+use super::pools::Pools;
+use super::queues::{Output, Queues};
+
+/// Links are polled, since few drivers raise an interrupt. One that is down is polled more often,
+/// so that traffic can start soon after it comes up.
+const LINK_POLL: Duration = Duration::from_millis(100);
+const DOWN_LINK_POLL: Duration = Duration::from_millis(10);
+
+pub struct Threads {
+    pace: Arc<Pace>,
+    workers: Vec<JoinHandle<(Worker<Frame>, Output)>>,
+    host: JoinHandle<Host<Frame>>,
+}
+
+/// A port, and what the engine was last told of its link.
+pub struct Link {
+    name: String,
+    device: dpdk::Port,
+    up: bool,
+}
+
+impl Link {
+    /// The engine starts with every link up.
+    pub fn new(name: &str, device: &dpdk::Port) -> Self {
+        Self {
+            name: name.into(),
+            device: device.clone(),
+            up: true,
+        }
+    }
+}
+
+fn spawn<T: Send + 'static>(
+    name: String,
+    body: impl FnOnce() -> T + Send + 'static,
+) -> anyhow::Result<JoinHandle<T>> {
+    thread::Builder::new()
+        .name(name)
+        .spawn(body)
+        .context("cannot start a thread")
+}
+
+impl Threads {
+    /// Starts the host thread.
+    pub fn start(
+        pace: &Arc<Pace>,
+        mut host: Host<Frame>,
+        mut links: Vec<Link>,
+        pools: &Pools,
+    ) -> anyhow::Result<Self> {
+        let (shared, allocator) = (pace.clone(), pools.nearest(NumaNode::ANY));
+        poll_links(&mut host, &mut links);
+        let host = spawn("kedge-host".into(), move || {
+            serve(host, links, allocator, &shared)
+        })?;
+        Ok(Self {
+            pace: pace.clone(),
+            workers: Vec::new(),
+            host,
+        })
+    }
+
+    pub fn add_worker(
+        &mut self,
+        eal: Eal,
+        core: usize,
+        mut worker: Worker<Frame>,
+        queues: Queues,
+        pools: &Arc<Pools>,
+    ) -> anyhow::Result<()> {
+        worker.wake_with(self.host.thread().clone());
+        let (pace, pools) = (self.pace.clone(), pools.clone());
+        let (report, outcome) = std::sync::mpsc::channel();
+        self.workers
+            .push(spawn(format!("kedge-worker{core}"), move || {
+                let registration = take_core(eal, core);
+                let node = registration
+                    .as_ref()
+                    .map_or(NumaNode::ANY, |registered| registered.numa_node());
+                let (rx, mut output) = queues.split(pools.nearest(node));
+                match registration {
+                    Ok(_registration) => {
+                        let _ = report.send(Ok(()));
+                        forward(&mut worker, rx, &mut output, &pace);
+                    }
+                    Err(error) => drop(report.send(Err(error))),
+                }
+                (worker, output)
+            })?);
+        outcome.recv()?
+    }
+
+    /// Call it once every worker is added.
+    pub fn link_workers(&self) {
+        self.pace.set_workers(
+            self.workers
+                .iter()
+                .map(|worker| worker.thread().clone())
+                .collect(),
+        );
+    }
+
+    pub fn start_forwarding(&self) {
+        self.pace.start_forwarding();
+        self.host.thread().unpark();
+    }
+
+    /// Frees every packet that the threads hold, and lets go of their queues.
+    pub fn stop(self) {
+        const NO_PANIC: &str = "a panic ends the process";
+        self.pace.stop();
+        self.host.thread().unpark();
+        let workers: Vec<_> = self
+            .workers
+            .into_iter()
+            .map(|worker| worker.join().expect(NO_PANIC))
+            .collect();
+        let mut host = self.host.join().expect(NO_PANIC);
+        for (mut worker, mut output) in workers {
+            while output.relay() {}
+            worker.shut_down();
+        }
+        host.shut_down();
+    }
+}
+
+fn take_core(eal: Eal, core: usize) -> anyhow::Result<dpdk::Registration> {
+    ensure!(cores::pin(core), "cannot pin a worker to core {core}");
+    Ok(eal.register_thread()?)
+}
+
+fn forward(
+    worker: &mut Worker<Frame>,
+    mut rx: Vec<(PortId, dpdk::RxQueue)>,
+    output: &mut Output,
+    pace: &Pace,
+) {
+    let mut burst = Burst::new();
+    while !pace.is_stopping() {
+        let now = pace.now();
+        let mut has_worked = false;
+        if pace.is_forwarding() {
+            for (port, queue) in &mut rx {
+                queue.receive(&mut burst);
+                if !burst.is_empty() {
+                    worker.receive(now, *port, &mut burst, output);
+                    has_worked = true;
+                }
+            }
+        }
+        has_worked |= worker.poll(now, output);
+        has_worked |= output.relay();
+        if has_worked {
+            pace.note_work(now);
+        } else {
+            pace.rest(now, || worker.deadline());
+        }
+    }
+}
+
+fn serve(
+    mut host: Host<Frame>,
+    mut links: Vec<Link>,
+    mut allocator: Allocator,
+    pace: &Pace,
+) -> Host<Frame> {
+    let (mut links_due, mut has_announced) = (Time(0), false);
+    while !pace.is_stopping() {
+        let now = pace.now();
+        let is_starting = !has_announced && pace.is_forwarding();
+        if now >= links_due || is_starting {
+            let has_risen = poll_links(&mut host, &mut links);
+            has_announced |= is_starting;
+            if is_starting || (has_risen && has_announced) {
+                host.announce();
+            }
+            let all_up = links.iter().all(|link| link.up);
+            links_due = now + if all_up { LINK_POLL } else { DOWN_LINK_POLL };
+        }
+        if host.poll(now, &mut allocator) {
+            pace.note_work(pace.now());
+        } else {
+            let due = host.deadline().map_or(links_due, |due| due.min(links_due));
+            thread::park_timeout(due - now);
+        }
+    }
+    host
+}
+
+/// True if a link has come up.
+fn poll_links(host: &mut Host<Frame>, links: &mut [Link]) -> bool {
+    let mut has_risen = false;
+    for (index, link) in links.iter_mut().enumerate() {
+        let up = link.device.link().up;
+        if up != link.up {
+            tracing::info!(
+                "port {}: the link is {}",
+                link.name,
+                if up { "up" } else { "down" }
+            );
+            host.set_link(PortId(index as u8), up);
+            link.up = up;
+            has_risen |= up;
+        }
+    }
+    has_risen
+}
