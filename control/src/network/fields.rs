@@ -107,6 +107,7 @@ pub fn ethertype(text: &Option<String>) -> Result<Option<u16>> {
     match number.or_else(named) {
         None => refuse("is neither a 16-bit number nor a name of ietf-ethertypes"),
         Some(0x8100 | 0x88a8) => refuse("is a VLAN tag, and the type after the tags is matched"),
+        Some(0x0806) => refuse("is ARP, which rules do not see"),
         value => Ok(value),
     }
 }

@@ -1,3 +1,4 @@
 //! The agent, driven as its clients drive it.
 
 mod codec;
+mod network;
