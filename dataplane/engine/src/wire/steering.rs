@@ -59,13 +59,17 @@ pub fn label_stack(bytes: &[u8]) -> Result<&[[u8; 4]], DropReason> {
 pub type Labels = ArrayVec<u32, { limits::LABELS + 2 }>;
 
 /// A next hop's labels with a slice's label in its place. A stack that is too short for that
-/// place gets the label on top.
+/// place is filled up with the label, or the next node would not find it there.
 pub fn stamped(labels: &[u32], stamp: Option<(u32, LabelPosition)>) -> Labels {
     let mut stack: Labels = labels.iter().copied().take(limits::LABELS).collect();
     match stamp {
         Some((label, LabelPosition::Top)) => stack.insert(0, label),
         Some((label, LabelPosition::AboveBottom(offset))) => {
-            stack.insert(stack.len().saturating_sub(offset.into()), label);
+            let offset = usize::from(offset).min(limits::LABELS);
+            while stack.len() < offset {
+                stack.push(label);
+            }
+            stack.insert(stack.len() - offset, label);
         }
         Some((label, LabelPosition::After(indicator))) => stack.extend([indicator, label]),
         None => {}
