@@ -127,7 +127,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     }
 
     #[inline(always)]
-    fn select_by_destination<H: Header>(&self, header: &H, item: &mut Item) {
+    pub(super) fn select_by_destination<H: Header>(&self, header: &H, item: &mut Item) {
         let slices = self.view.slices;
         if slices.selection == Selection::Destination && item.ticket.slice == SliceId::NONE {
             let slice = slices.selectors.select_destination(

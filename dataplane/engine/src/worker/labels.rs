@@ -20,6 +20,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let stack = steering::label_stack(item.ip.of(packet.bytes())?)?;
         item.ticket.mpls_class = Some(Entry::read(stack[0]).class);
         item.flags |= Flags::UNWRAPPED;
+        // Slice selectors see the IP packet under the labels, even where those are only switched.
+        if let Some(under) = item.ip.of(packet.bytes())?.get(4 * stack.len()..)
+            && let Ok(v6) = ip::is_v6(under)
+        {
+            by_family!(v6, |H| if H::validate(under, true).is_ok() {
+                self.select_by_destination(H::view(under)?, item);
+            });
+        }
         let mut exit = None;
         for entry in stack.iter().map(|&entry| Entry::read(entry)) {
             item.ip = Extent::new(item.ip.start() + 4, item.ip.length() - 4, false);
