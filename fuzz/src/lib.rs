@@ -1,0 +1,4 @@
+//! What the fuzz targets run. Each also runs as a short seeded test.
+
+mod frames;
+pub mod packets;
