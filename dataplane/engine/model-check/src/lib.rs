@@ -51,14 +51,18 @@ fn check(readers: usize, bursts: usize, write: fn(&Swap<Record>, &mut Retired)) 
         let spawn = |_| {
             let (place, mut reader) = (place.clone(), Reader::new());
             thread::spawn(move || {
-                let seen: Vec<_> = (0..bursts).map(|_| place.load(&reader.pin()).map_or(u32::MAX, Record::read)).collect();
+                let seen: Vec<_> = (0..bursts)
+                    .map(|_| place.load(&reader.pin()).map_or(u32::MAX, Record::read))
+                    .collect();
                 assert!(seen.is_sorted(), "a reader went back to an older record");
                 reader
             })
         };
         let threads: Vec<_> = (0..readers).map(spawn).collect();
         write(&place, &mut retired);
-        threads.into_iter().for_each(|thread| drop(thread.join().unwrap()));
+        threads
+            .into_iter()
+            .for_each(|thread| drop(thread.join().unwrap()));
     });
 }
 

@@ -123,7 +123,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         })
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn tunnel_way(
         &mut self,
         tunnel: &Encapsulation<'a>,
@@ -152,7 +152,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         Some(way)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn send_tunnelled<H: Header>(
         &mut self,
         packet: &mut P,
@@ -187,7 +187,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Makes the frame for a payload that fits.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn wrap(
         &mut self,
         packet: &mut P,
@@ -208,7 +208,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         way.outcome()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn stamp(
         &mut self,
         packet: &P,
@@ -255,7 +255,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
 /// Writes the outer headers at the start of `outer`, which ends with `length` bytes of payload.
 /// Says whether it has left the UDP checksum for the device to finish.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn write_outer(
     outer: &mut [u8],
     tunnel: &Encapsulation<'_>,

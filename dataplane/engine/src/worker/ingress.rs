@@ -19,7 +19,7 @@ use crate::{Checksums, Packet, Ports, Verdict};
 pub(super) type Admitted = Result<(), Next>;
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn admit(&mut self, port: &Port, packet: &mut P, item: &mut Item) -> Admitted {
         let frame = packet.bytes();
         let [.., high, low] = *frame
@@ -96,7 +96,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         ))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit_ip<H: Header>(
         &mut self,
         frame: &[u8],
@@ -153,7 +153,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         item.hash = longest.map(|length| door.hash_prefix(from, H::V6, address, length));
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit_local<H: Header>(
         &mut self,
         frame: &[u8],
@@ -244,7 +244,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         Ok(())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit_inner<H: Header>(
         &mut self,
         bytes: &[u8],

@@ -129,7 +129,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Serves the packet if the index's hint was right.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn serve_if_right<H: Header>(
         &mut self,
         packet: &mut P,

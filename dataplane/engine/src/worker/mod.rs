@@ -3,6 +3,9 @@
 //! The files follow the packet: `screen` (rule tables, slice selectors), `ingress` (parsing),
 //! `lookup`, `session` (rules), `policy`, `metering`, then `encapsulate` or `route`, `framing`
 //! and `output`. `dispatch` carries a packet that leaves that common way.
+//!
+//! The common way is forced inline, into one loop for each stage. Its large functions are not in
+//! debug builds, where that would only multiply the time to compile.
 
 mod dispatch;
 mod encapsulate;

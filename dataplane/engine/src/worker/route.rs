@@ -33,7 +33,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn send_routed<H: Header>(
         &mut self,
         packet: &mut P,
@@ -60,7 +60,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         self.send_plain::<H>(packet, item, &way, true)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn send_plain<H: Header>(
         &mut self,
         packet: &mut P,

@@ -25,7 +25,7 @@ pub(super) struct Overrides<'a> {
 }
 
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn serve<H: Header>(
         &mut self,
         packet: &mut P,
@@ -75,7 +75,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn enforce<H: Header>(
         &mut self,
         packet: &mut P,
@@ -94,7 +94,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         outcome
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn act<H: Header>(
         &mut self,
         packet: &mut P,
@@ -138,7 +138,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Sends the user's packet as plain IP, or on to another UE's session.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn deliver<H: Header>(
         &mut self,
         packet: &mut P,
@@ -202,7 +202,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn choose<'a, H: Header>(
     program: &'a Program,
     header: &H,
