@@ -1,0 +1,7 @@
+//! The engine through its public interface, with etherparse as the judge of what it sends.
+
+mod allocation;
+mod commits;
+mod reference;
+mod rig;
+mod threads;
