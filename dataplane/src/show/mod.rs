@@ -2,6 +2,7 @@
 
 mod contexts;
 mod node;
+mod rules;
 pub mod slices;
 mod table;
 
@@ -36,6 +37,8 @@ enum Subject {
     Neighbors,
     /// Slices and their classes on each port
     Slices,
+    /// Filter-based RIBs and attached ACLs, with what their rules have matched
+    Rules,
 }
 
 /// One answer in both of its forms.
@@ -52,6 +55,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         Some(Subject::Drops) => node::drops(&client.ports()?, &client.counters()?),
         Some(Subject::Neighbors) => node::neighbors(&client.neighbors()?),
         Some(Subject::Slices) => slices::view(&client.slices()?),
+        Some(Subject::Rules) => rules::view(&client.rules()?),
         Some(Subject::Contexts(selection)) => {
             return contexts::show(&client, selection, arguments.json);
         }

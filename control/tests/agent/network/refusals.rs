@@ -298,3 +298,14 @@ fn what_is_in_use_is_not_deleted() {
         refused(&mut rig, delete(path), expected);
     }
 }
+
+#[test]
+fn rules_that_would_pass_the_memory_limit() {
+    let hosts = Vec::from_iter((0..210).map(|host| format!("2001:db8::{host:x}/128")));
+    // Each of these ranges takes three entries of the classifier.
+    let awkward = json!({"min": 1, "max": 200_000});
+    let matches = json!({"source-prefix": hosts, "destination-prefix": hosts,
+                         "spi": awkward, "flow-label": awkward, "mpls-label": awkward});
+    let request = rule(matches, json!({"drop": [null]}));
+    refused(&mut rig(), request, "limit of 268435456 bytes");
+}
