@@ -30,7 +30,7 @@ test-shared: venv
 	$(PYTEST) -m shared
 
 demo: build venv
-	@scripts/install-packages $(DEMO_PACKAGES)
+	@test "$$(id -u)" != 0 || scripts/install-packages $(DEMO_PACKAGES)
 	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m demo
 
 bench: build venv

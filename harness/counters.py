@@ -16,7 +16,7 @@ class Counters:
 
     @classmethod
     def parse(cls, report: Json) -> Self:
-        """Reads `counters.json`, or the output of `kedge show drops --json`."""
+        """Reads `counters.json`, or the output of `kedge show --json`."""
 
         def above_zero(kind: str) -> dict[str, int]:
             return {name: count for name, count in report[kind].items() if count}

@@ -30,12 +30,12 @@ class Node:
         """Sends them one after the other. Fails at the first that is refused."""
         self._command("apply", *(fpc.as_file(each, self.home.file(".json")) for each in requests))
 
-    def show(self, subject: str) -> Json:
-        report: Json = json.loads(self._command("show", subject, "--json"))
+    def show(self, *subject: str) -> Json:
+        report: Json = json.loads(self._command("show", *subject, "--json"))
         return report
 
     def counters(self) -> Counters:
-        return Counters.parse(self.show("drops"))
+        return Counters.parse(self.show())
 
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()

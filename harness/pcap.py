@@ -35,3 +35,9 @@ def read(path: Path) -> list[Record]:
         at += _RECORD.size + length
         records.append(Record(seconds + rest / _SECOND, data[at - length : at]))
     return records
+
+
+def bit_rate(records: Iterable[Record], start: float, end: float, overhead: int = 0) -> float:
+    """Of the frames within a span of time, less `overhead` bytes each."""
+    total = sum(len(frame) - overhead for time, frame in records if start <= time < end)
+    return 8 * total / (end - start)

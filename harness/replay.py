@@ -34,6 +34,17 @@ class Capture:
 Step = fpc.Request | Arrival | Pause | Capture
 
 
+def side_by_side(seconds: float, *flows: Arrival) -> list[Arrival]:
+    """Repeats each arrival at its own gap, all of them over the same span of time."""
+    events = [(n * flow.gap, flow) for flow in flows for n in range(round(seconds / flow.gap))]
+    events.sort(key=lambda event: event[0])
+    ends = [time for time, _ in events[1:]] + [seconds]
+    return [
+        Arrival(flow.port, flow.frame, end - time)
+        for (time, flow), end in zip(events, ends, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Outcome:
     folder: Path

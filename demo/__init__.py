@@ -1,0 +1,1 @@
+"""`make demo`: one subscriber's story, from attach to detach."""
