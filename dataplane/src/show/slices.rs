@@ -18,7 +18,9 @@ pub(super) fn view(list: &Slices) -> View {
         "RESERVED",
         "SENT",
         "DROPPED",
-        "QUEUED"
+        "QUEUED",
+        "CAUSES",
+        "DELAYS"
     ]);
     for slice in &list.slices {
         let name = slice.name.as_deref().unwrap_or("(none)");
@@ -42,6 +44,8 @@ pub(super) fn view(list: &Slices) -> View {
             total(|class| class.sent_packets),
             total(dropped),
             total(|class| class.queued_packets),
+            "",
+            "",
         ]);
         for class in &slice.classes {
             table.push(row![
@@ -56,6 +60,8 @@ pub(super) fn view(list: &Slices) -> View {
                 class.sent_packets,
                 dropped(class),
                 class.queued_packets,
+                causes(class),
+                delays(class),
             ]);
         }
     }
@@ -67,6 +73,24 @@ pub(super) fn view(list: &Slices) -> View {
 
 fn dropped(class: &ClassStatus) -> u64 {
     class.drops.iter().map(|count| count.packets).sum()
+}
+
+/// Such as `queue_full:3 queue_delay:120`.
+fn causes(class: &ClassStatus) -> String {
+    let seen = class.drops.iter().filter(|count| count.packets > 0);
+    let cells = seen.map(|count| format!("{}:{}", count.name, count.packets));
+    cells.collect::<Vec<_>>().join(" ")
+}
+
+/// The buckets that are not empty, by their upper bounds, such as `10us:940 5ms:12`.
+fn delays(class: &ClassStatus) -> String {
+    let seen = class.delays.iter().filter(|bucket| bucket.packets > 0);
+    let cells = seen.map(|bucket| match bucket.microseconds {
+        Some(bound @ ..1000) => format!("{bound}us:{}", bucket.packets),
+        Some(bound) => format!("{}ms:{}", bound / 1000, bucket.packets),
+        None => format!("more:{}", bucket.packets),
+    });
+    cells.collect::<Vec<_>>().join(" ")
 }
 
 pub fn to_json(list: &Slices) -> Value {
