@@ -31,7 +31,7 @@ def fields(capture: Path, *names: str, where: str = "frame") -> list[list[str]]:
     return [line.split("\t") for line in text.splitlines()]
 
 
-def faults(capture: Path) -> list[str]:
-    """The packets that are malformed or have a bad checksum, in any layer."""
+def faults(capture: Path) -> dict[int, str]:
+    """The packets that are malformed or have a bad checksum in any layer, by their number."""
     rows = fields(capture, "frame.number", "frame.protocols", "_ws.expert.message", where=_FAULTY)
-    return [" ".join(row) for row in rows]
+    return {int(number): " ".join(description) for number, *description in rows}

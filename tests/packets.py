@@ -2,10 +2,11 @@
 
 import struct
 from dataclasses import replace
+from typing import NamedTuple
 
 from scapy.contrib.gtp import GTPHeader
 from scapy.layers.inet import IP, UDP
-from scapy.layers.inet6 import IPv6
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment
 from scapy.layers.l2 import GRE, Ether
 from scapy.packet import Raw
 
@@ -159,3 +160,54 @@ def tunnelled(frames):
 
 def inner_packets(frames):
     return [parse_ip(data) for _, data in tunnelled(frames)]
+
+
+class Icmp(NamedTuple):
+    type: int
+    code: int
+    rest: int  # the second word: an MTU, or an echo's id and sequence number
+    body: bytes
+
+
+def icmp_of(packet):
+    assert (packet.proto == 1) if packet.version == 4 else (packet.nh == 58), repr(packet)
+    data = bytes(packet.payload)
+    return Icmp(*struct.unpack_from("!BBxxI", data), data[8:])
+
+
+def split(packet, size, identification=1):
+    """The fragments of an IP packet, each with at most `size` bytes of its payload."""
+    packet = parse_ip(bytes(packet))
+    data, pieces = bytes(packet.payload), []
+    for start in range(0, len(data), size):
+        more = int(start + size < len(data))
+        if packet.version == 4:
+            fields = {"id": identification, "frag": start // 8, "flags": more}
+            header = ip(packet.src, packet.dst, proto=packet.proto, **fields)
+        else:
+            fields = {"id": identification, "offset": start // 8, "m": more}
+            header = ip(packet.src, packet.dst) / IPv6ExtHdrFragment(nh=packet.nh, **fields)
+        pieces.append(header / Raw(data[start : start + size]))
+    return pieces
+
+
+def joined(pieces):
+    """The payload that a complete run of fragments adds up to."""
+    data = b""
+    for piece in pieces:
+        if piece.version == 4:
+            header, offset, more = piece, piece.frag, piece.flags.MF
+        else:
+            header = piece[IPv6ExtHdrFragment]
+            offset, more = header.offset, header.m
+        assert (8 * offset, header.id, bool(more)) == (
+            len(data),
+            _id(pieces[0]),
+            piece is not pieces[-1],
+        )
+        data += bytes(header.payload)
+    return data
+
+
+def _id(piece):
+    return piece.id if piece.version == 4 else piece[IPv6ExtHdrFragment].id

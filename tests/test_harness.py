@@ -25,8 +25,7 @@ def test_tshark_finds_each_kind_of_fault_inside_each_tunnel(tmp_path):
     packets = sound + [through(tunnel, inner) for tunnel in tunnels for inner in faulty]
     records = [pcap.Record(0, bytes(ethernet("access") / packet)) for packet in packets]
     faults = tshark.faults(pcap.write(tmp_path / "faults.pcap", records))
-    numbers = [int(fault.split()[0]) for fault in faults]
-    assert numbers == list(range(len(sound) + 1, len(packets) + 1))
+    assert list(faults) == list(range(len(sound) + 1, len(packets) + 1))
 
 
 def test_a_packet_that_vanishes_is_noticed():
