@@ -51,7 +51,7 @@ impl Bucket {
             horizon: 0,
         };
         Self {
-            horizon: depth + bucket.cost(u16::MAX.into()) + (1_000_000_000 << TICK_BITS),
+            horizon: 2 * depth + bucket.cost(u16::MAX.into()) + (1_000_000_000 << TICK_BITS),
             ..bucket
         }
     }
@@ -74,10 +74,11 @@ impl Bucket {
         self.spent(state, now) <= self.depth
     }
 
-    /// The state after taking tokens for `bytes`. An empty bucket goes no further into debt.
+    /// The state after taking tokens for `bytes`. Assured packets take them from an empty bucket
+    /// too, so the debt is bounded, by one more depth.
     #[inline]
     pub fn charge(&self, state: u64, now: Ticks, bytes: usize) -> u64 {
-        let spent = self.spent(state, now).min(self.depth);
+        let spent = self.spent(state, now).min(2 * self.depth);
         now.0.wrapping_add(spent + self.cost(bytes))
     }
 
