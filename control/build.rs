@@ -16,6 +16,7 @@ const BOXED: &[&str] = &[
     ".kedge.v1.Context.counters",
     ".kedge.v1.ConfigureReply.found",
     ".kedge.v1.ConfigResult.operation",
+    ".kedge.v1.MonitorReport.context",
 ];
 
 fn main() -> io::Result<()> {

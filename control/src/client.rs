@@ -7,7 +7,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status};
 
 use crate::proto::agent_client::AgentClient;
-use crate::{Reply, Request, proto};
+use crate::{ClientRequest, MonitorRequest, Reply, Request, proto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A node that does not answer an HTTP/2 ping for this long is given up, however long a call is.
@@ -87,6 +87,23 @@ impl Client {
             Request::Configure(op) => Reply::Configure(self.wait(agent.configure(*op))?.into()),
             Request::Bundles(ops) => Reply::Bundles(self.wait(agent.configure_bundles(ops))?),
             Request::Edit(edit) => Reply::Edit(self.wait(agent.edit(*edit))?),
+            Request::Monitor(request) => {
+                let name = request.name();
+                let reply = match *request {
+                    MonitorRequest::Register(it) => self.wait(agent.register_monitor(it)),
+                    MonitorRequest::Deregister(it) => self.wait(agent.deregister_monitor(it)),
+                    MonitorRequest::Probe(it) => self.wait(agent.probe(it)),
+                };
+                Reply::Monitor(name, reply?)
+            }
+            Request::Client(request) => {
+                let name = request.name();
+                let reply = match request {
+                    ClientRequest::Register(it) => self.wait(agent.register_client(it)),
+                    ClientRequest::Deregister(it) => self.wait(agent.deregister_client(it)),
+                };
+                Reply::Client(name, reply?)
+            }
         })
     }
 

@@ -45,6 +45,10 @@ impl Error {
         Self::new(ErrorType::Unsupported, cause)
     }
 
+    pub fn denied(cause: impl Display) -> Self {
+        Self::new(ErrorType::Denied, cause)
+    }
+
     pub fn full(cause: impl Display) -> Self {
         Self::new(ErrorType::Full, cause)
     }

@@ -22,12 +22,12 @@ pub mod text;
 mod trees;
 pub mod yang;
 
-pub use agent::Agent;
+pub use agent::{Agent, Caller, PortChange, Serving, fpcp_message};
 pub use client::{Client, ClientError};
 pub use error::{Error, Result};
 pub use notice::Notice;
-pub use request::{Reply, Request};
-pub use server::{Handle, Listen, Server, StartError, Unavailable, now};
+pub use request::{ClientRequest, MonitorRequest, Reply, Request};
+pub use server::{Handle, Listen, Server, StartError, Subscription, Unavailable, now};
 
 /// The YANG module of the FPC draft.
 pub const FPC: &str = "ietf-dmm-fpc";

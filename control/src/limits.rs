@@ -38,5 +38,21 @@ pub const MATCHES: usize = 1 << 19;
 
 /// Requests that wait for the control thread.
 pub const QUEUED_REQUESTS: usize = 16_384;
-/// Notifications that wait for one reader.
+/// Notifications that wait for one reader, and their encoded size.
 pub const NOTIFICATIONS: usize = 65_536;
+pub const NOTIFICATION_BYTES: usize = 16 << 20;
+/// Streams of notifications, over all tenants.
+pub const SUBSCRIPTIONS: usize = 256;
+
+/// Draft -01's ports in a request, with those that share a prefix or a rate with them.
+pub const TIED_PORTS: usize = 10_000;
+
+pub const MONITORS: usize = 1 << 20;
+pub const MONITORS_PER_REQUEST: usize = 10_000;
+/// Monitors of one context, vport, port, slice or tenant, or of the node.
+pub const MONITORS_PER_TARGET: usize = 1024;
+/// The shortest period or interval, in milliseconds.
+pub const MONITOR_PERIOD: u32 = 10;
+/// Values that one tenant's periodic and threshold monitors may read in a second. A context's
+/// counters count as one.
+pub const MONITOR_READINGS: usize = 100_000;

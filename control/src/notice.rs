@@ -10,6 +10,8 @@ pub struct Notice {
     pub tenant: Option<String>,
     /// `None` is every client of the tenant.
     pub client: Option<String>,
+    /// Of a notice for no one tenant: the only tenants whose clients may see it.
+    pub audience: Option<Vec<String>>,
     pub notification: Notification,
 }
 
@@ -32,5 +34,6 @@ impl Notice {
     pub fn is_for(&self, tenant: &str, client: &str) -> bool {
         self.tenant.as_deref().is_none_or(|own| own == tenant)
             && self.client.as_deref().is_none_or(|own| own == client)
+            && (self.audience.as_ref()).is_none_or(|all| all.iter().any(|own| own == tenant))
     }
 }

@@ -1,10 +1,13 @@
 //! Request files, and the replies to them.
 
+mod calls;
+
 use serde_json::{Value, json};
 
+pub use self::calls::{ClientRequest, MonitorRequest};
 use crate::proto::{
     ConfigureBundlesReply, ConfigureBundlesRequest, ConfigureReply, ConfigureRequest, EditReply,
-    EditRequest, Outcome,
+    EditRequest, ErrorType, MonitorReply, Outcome,
 };
 use crate::yang::{self, Json};
 use crate::{Error, FPC, Result, limits, text};
@@ -18,6 +21,8 @@ pub enum Request {
     Bundles(ConfigureBundlesRequest),
     /// Data trees.
     Edit(Box<EditRequest>),
+    Monitor(Box<MonitorRequest>),
+    Client(ClientRequest),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +30,9 @@ pub enum Reply {
     Configure(Box<ConfigureReply>),
     Bundles(ConfigureBundlesReply),
     Edit(EditReply),
+    /// These have the RPC's name.
+    Monitor(&'static str, MonitorReply),
+    Client(&'static str, EditReply),
 }
 
 impl Request {
@@ -45,6 +53,9 @@ impl Request {
             Json::Object(members) => &members[..],
             _ => &[],
         };
+        if let Some(call) = calls::read(members) {
+            return call;
+        }
         let rpc = members.iter().find_map(|(name, body)| {
             let name = name.strip_prefix("ietf-dmm-fpc:").unwrap_or(name);
             match name {
@@ -107,6 +118,8 @@ impl Reply {
             Self::Configure(reply) => json!({ CONFIGURE: yang::write(&**reply, FPC) }),
             Self::Bundles(reply) => json!({ BUNDLES: yang::write(reply, FPC) }),
             Self::Edit(reply) => json!({ "kedge:edit": yang::write(reply, "kedge") }),
+            Self::Monitor(rpc, reply) => json!({ *rpc: yang::write(reply, FPC) }),
+            Self::Client(rpc, reply) => json!({ *rpc: yang::write(reply, "kedge") }),
         }
     }
 
@@ -115,8 +128,19 @@ impl Reply {
         match self {
             Self::Configure(reply) => reply.error_info.clone(),
             Self::Bundles(reply) => reply.error_info.clone(),
-            Self::Edit(reply) => reply.error_info.clone(),
+            Self::Edit(reply) | Self::Client(_, reply) => reply.error_info.clone(),
+            Self::Monitor(_, reply) => reply.error_info.clone(),
         }
+    }
+
+    pub fn error_type(&self) -> Option<ErrorType> {
+        let id = match self {
+            Self::Configure(reply) => reply.error_type_id,
+            Self::Bundles(reply) => reply.error_type_id,
+            Self::Edit(reply) | Self::Client(_, reply) => reply.error_type_id,
+            Self::Monitor(_, reply) => reply.error_type_id,
+        };
+        ErrorType::try_from(id? as i32).ok()
     }
 }
 

@@ -6,9 +6,8 @@ use super::Agent;
 use super::targets::Selected;
 use crate::Result;
 use crate::compile::{Attachments, Bearer};
-use crate::model::{Key, Serial};
-use crate::proto::notification::Kind;
-use crate::proto::{EventType, NodeEvent};
+use crate::model::{Key, Kind, Serial};
+use crate::proto::{ErrorType, EventType, NodeEvent};
 use crate::slicing::Guarantee;
 
 /// A context that has been deleted to make room for another.
@@ -44,7 +43,13 @@ impl Agent {
         let same_tenant = |one, other| tenant(one) == tenant(other);
         let preempted = (self.ledger)
             .admit(&self.node, &self.compiled.slices, same_tenant)
-            .map_err(|(bearer, error)| error.at(key(bearer).map(Key::path).unwrap_or_default()))?;
+            .map_err(|(bearer, mut error)| {
+                // The sums would tell what other tenants have reserved.
+                if self.state.count(Kind::Tenant) > 1 && error.kind == ErrorType::Full {
+                    error.cause = "there is no room for its guaranteed rate".into();
+                }
+                error.at(key(bearer).map(Key::path).unwrap_or_default())
+            })?;
         let mut doomed = Vec::new();
         for one in preempted {
             if let (Some(context), Some(by)) = (key(one.bearer).cloned(), key(one.by).cloned()) {
@@ -62,17 +67,15 @@ impl Agent {
     /// Call it after each transaction.
     pub(super) fn announce_preemptions(&mut self, now: Time) {
         for Preemption { context, by } in std::mem::take(&mut self.preemptions) {
-            let (notification_id, timestamp) = self.next_notification(now);
             let event = NodeEvent {
-                notification_id,
-                timestamp,
                 event: Some(EventType::BearerPreempted.into()),
                 tenant_id: Some(context.tenant.to_string()),
                 context_id: Some(context.id.to_string()),
                 preempted_by: Some(by.id.to_string()),
                 ..NodeEvent::default()
             };
-            self.notify(Some(&context.tenant), None, Kind::Event(event));
+            self.raise(now, event, Some(&context));
         }
+        self.announce_endings(now);
     }
 }

@@ -102,12 +102,12 @@ impl Agent {
         operations: Vec<ConfigureRequest>,
         strategy: Option<Strategy>,
     ) -> Result<Batch> {
-        if operations.iter().any(|op| op.delay() > 0) {
-            self.delayed.check_room(body.len())?;
-        }
         let client = operations.iter().find_map(|op| op.client_id.clone());
         let client = client.unwrap_or_default();
         let tenant = self.tenant(&client);
+        if operations.iter().any(|op| op.delay() > 0) {
+            self.check_room_to_wait(&tenant, body.len())?;
+        }
         let repeatable =
             |op: &ConfigureRequest| op.op_id.is_some() && op.op_type() != OpType::Query;
         let is_repeatable = operations.iter().any(repeatable);

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use foldhash::HashMap;
 use pipeline_spec::Time;
 
 use super::Agent;
 use super::batch::Batch;
+use super::tenancy::check_quota;
+use crate::model::Id;
 use crate::proto::notification::Kind;
 use crate::proto::{ConfigResult, ConfigureReply, OpResult};
 use crate::{Error, Result, limits};
@@ -16,6 +19,9 @@ pub struct Delayed {
     batches: BTreeMap<(Time, u64), Batch>,
     last_number: u64,
     bytes: usize,
+    /// How many requests of each tenant wait, those for monitors included.
+    counts: HashMap<Id, usize>,
+    count: usize,
 }
 
 impl Delayed {
@@ -23,8 +29,8 @@ impl Delayed {
         self.batches.keys().next().map(|&(due, _)| due)
     }
 
-    pub fn check_room(&self, bytes: usize) -> Result<()> {
-        if self.batches.len() >= limits::DELAYED_REQUESTS {
+    fn check_room(&self, bytes: usize) -> Result<()> {
+        if self.count >= limits::DELAYED_REQUESTS {
             return Err(Error::limit(limits::DELAYED_REQUESTS, "delayed requests"));
         }
         if self.bytes + bytes > limits::DELAYED_BYTES {
@@ -36,9 +42,23 @@ impl Delayed {
         Ok(())
     }
 
+    pub fn hold(&mut self, tenant: &Id, bytes: usize) {
+        self.bytes += bytes;
+        self.count += 1;
+        *self.counts.entry(tenant.clone()).or_default() += 1;
+    }
+
+    pub fn release(&mut self, tenant: &Id, bytes: usize) {
+        self.bytes -= bytes;
+        self.count -= 1;
+        if let Some(count) = self.counts.remove(tenant).filter(|&count| count > 1) {
+            self.counts.insert(tenant.clone(), count - 1);
+        }
+    }
+
     pub fn add(&mut self, due: Time, batch: Batch) {
         self.last_number += 1;
-        self.bytes += batch.bytes;
+        self.hold(&batch.tenant, batch.bytes);
         self.batches.insert((due, self.last_number), batch);
     }
 
@@ -48,12 +68,19 @@ impl Delayed {
             .first_entry()
             .filter(|first| first.key().0 <= now)?;
         let ((due, _), batch) = first.remove_entry();
-        self.bytes -= batch.bytes;
+        self.release(&batch.tenant, batch.bytes);
         Some((due, batch))
     }
 }
 
 impl Agent {
+    pub(super) fn check_room_to_wait(&self, tenant: &Id, bytes: usize) -> Result<()> {
+        let waiting = self.delayed.counts.get(tenant).map_or(0, |count| *count);
+        let quota = self.tenancy.quota(tenant).delayed_requests;
+        check_quota(waiting + 1, quota, "delayed requests")?;
+        self.delayed.check_room(bytes)
+    }
+
     pub(super) fn run_delayed(&mut self, now: Time) {
         while let Some((due, mut batch)) = self.delayed.take_due(now) {
             match self.run(due, &mut batch) {

@@ -31,7 +31,12 @@ impl Agent {
     /// is that of the writes and of what depends on them.
     pub(super) fn derive(&mut self, mut work: Work) -> Result<()> {
         loop {
-            for touch in self.state.take_touches() {
+            let touches = self.state.take_touches();
+            if touches.iter().any(|touch| touch.key.kind == Kind::Tenant) {
+                self.reread_tenants(&mut work)?;
+            }
+            for touch in touches {
+                self.check_grants(&touch)?;
                 self.check_references(&touch)?;
                 self.mark_dependents(&touch, &mut work);
             }

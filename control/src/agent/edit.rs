@@ -10,7 +10,7 @@ use super::write::{Header, Mode};
 use crate::model::{Entity, Id, Key, Kind};
 use crate::proto::{
     AgentInfo, DataTrees, EditReply, EditRequest, FpcMobility, FpcPolicy, FpcTopology, Outcome,
-    SupportedError, SupportedEvent, Tenant, Tenants,
+    SupportedError, SupportedEvent, Tenant,
 };
 use crate::yang::{self, Path};
 use crate::{Error, Result};
@@ -170,6 +170,9 @@ impl Agent {
     pub fn get(&self, path: &str) -> Result<DataTrees> {
         let path = Path::parse::<DataTrees>(path, "")?;
         let mut trees = DataTrees::default();
+        if let Some(monitors) = self.only_monitors(&path) {
+            return path.get(&monitors?).ok_or_else(|| path.absent());
+        }
         if !is_in_tenants(&path) {
             trees = self.trees.clone();
             self.compiled.add_state(&mut trees, &*self.pipeline);
@@ -182,7 +185,7 @@ impl Agent {
             let tenant = tenants
                 .map(|own| self.read_tenant(own))
                 .collect::<Result<_>>()?;
-            trees.tenants = Some(Tenants { tenant });
+            trees.tenants = Some(self.with_monitors(&path, tenant)?);
         }
         path.get(&trees).ok_or_else(|| path.absent())
     }
@@ -205,6 +208,7 @@ impl Agent {
             fpc_mobility: filled(FpcMobility {
                 contexts: found.contexts,
                 vports: found.ports,
+                monitors: Vec::new(),
             }),
             fpc_topology: filled(FpcTopology {
                 domains: found.domains,

@@ -10,6 +10,7 @@ use crate::{Notice, limits};
 
 impl Agent {
     pub(super) fn take_events(&mut self, now: Time) {
+        let mut paths = Vec::new();
         // Bounded, so that a flood of events cannot keep requests waiting.
         for _ in 0..limits::NOTIFICATIONS / 2 {
             let Some(event) = self.pipeline.next_event() else {
@@ -21,13 +22,12 @@ impl Agent {
             event.set_event(kind);
             event.tenant_id = context.as_ref().map(|key| key.tenant.to_string());
             event.context_id = context.as_ref().map(|key| key.id.to_string());
-            (event.notification_id, event.timestamp) = self.next_notification(now);
-            self.notify(
-                context.as_ref().map(|key| &*key.tenant),
-                None,
-                Kind::Event(event),
-            );
+            match kind {
+                EventType::PathFailure | EventType::PathRestored => paths.push(event),
+                _ => self.raise(now, event, context.as_ref()),
+            }
         }
+        self.raise_path_events(now, paths);
     }
 
     /// `None` if its context has gone since.
@@ -113,6 +113,7 @@ impl Agent {
         self.notices.push(Notice {
             tenant,
             client,
+            audience: None,
             notification,
         });
     }

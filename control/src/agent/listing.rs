@@ -6,8 +6,7 @@ use super::Agent;
 use crate::compile::{Way, counter, own_profile, parsed};
 use crate::model::{Key, Kind, Link, Serial};
 use crate::proto::{
-    BearerCounters, Context, ContextCounters, ContextPage, ContextStatus, DpnGroup,
-    ListContextsRequest,
+    Context, ContextCounters, ContextPage, ContextStatus, DpnGroup, ListContextsRequest,
 };
 use crate::{Error, Result, limits};
 
@@ -94,13 +93,7 @@ impl Agent {
         let slot = self.sessions.get(&session)?.bearer(own.serial)?.slot;
         let [ul, dl] = Way::BOTH.map(|way| {
             let usage = self.pipeline.usage(SessionId(session), counter(slot, way));
-            let usage = usage.unwrap_or_default();
-            Some(BearerCounters {
-                packets: usage.passed.packets,
-                bytes: usage.passed.bytes,
-                dropped_packets: usage.dropped.packets,
-                dropped_bytes: usage.dropped.bytes,
-            })
+            Some(usage.unwrap_or_default().into())
         });
         Some(ContextCounters { ul, dl })
     }

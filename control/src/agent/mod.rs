@@ -8,22 +8,27 @@ mod admission;
 mod assign;
 mod batch;
 mod bundles;
+mod clients;
 mod clones;
 mod delayed;
 mod derive;
 mod edit;
 mod events;
+mod fpcp;
 mod listing;
+mod monitors;
 mod operation;
 mod policy_sets;
 mod pools;
 mod references;
 mod repeats;
 mod scope;
+mod serving;
 mod sessions;
 mod shared_rates;
 mod status;
 mod targets;
+mod tenancy;
 mod transaction;
 mod write;
 
@@ -34,11 +39,15 @@ use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
 use self::admission::Preemption;
 use self::delayed::Delayed;
+pub use self::fpcp::{PortChange, message as fpcp_message};
+use self::monitors::Monitors;
 use self::policy_sets::PolicySets;
 use self::pools::Cursors;
 use self::repeats::Repeats;
+pub use self::serving::{Caller, Serving};
 use self::sessions::Installed;
 use self::shared_rates::SubscriberRate;
+use self::tenancy::Tenancy;
 use crate::compile::Compiler;
 use crate::model::{DEFAULT_TENANT, Id, Journaled, Link, Serial, State};
 use crate::proto::DataTrees;
@@ -56,6 +65,8 @@ pub struct Agent {
     compiled: Compiled,
     state: State,
     default_tenant: Id,
+    tenancy: Tenancy,
+    operators: Option<Vec<String>>,
 
     sessions: Journaled<Serial, Installed>,
     subscribers: Journaled<SubscriberId, Vec<SubscriberRate>>,
@@ -71,6 +82,8 @@ pub struct Agent {
     cursors: Cursors,
     repeats: Repeats,
     delayed: Delayed,
+    monitors: Monitors,
+    logical_ports: fpcp::Tables,
     notices: Vec<Notice>,
     last_notification: u32,
 }
@@ -85,6 +98,8 @@ impl Agent {
             compiled: Compiled::default(),
             state: State::default(),
             default_tenant: DEFAULT_TENANT.into(),
+            tenancy: Tenancy::default(),
+            operators: None,
             sessions: Journaled::default(),
             subscribers: Journaled::default(),
             policy_sets: PolicySets::default(),
@@ -95,6 +110,8 @@ impl Agent {
             cursors: Cursors::default(),
             repeats: Repeats::default(),
             delayed: Delayed::default(),
+            monitors: Monitors::default(),
+            logical_ports: fpcp::Tables::default(),
             notices: Vec::new(),
             last_notification: 0,
         };
@@ -114,11 +131,7 @@ impl Agent {
 
     /// Carries out a request, and returns once every worker uses the change.
     pub fn apply(&mut self, now: Time, request: Request) -> Reply {
-        let reply = match request {
-            Request::Configure(request) => Reply::Configure(self.configure(now, *request).into()),
-            Request::Bundles(request) => Reply::Bundles(self.configure_bundles(now, request)),
-            Request::Edit(request) => Reply::Edit(self.edit(now, *request)),
-        };
+        let reply = self.serving(&Caller::Operator).apply(now, request);
         self.settle();
         reply
     }
@@ -128,15 +141,24 @@ impl Agent {
         self.pipeline.settle();
     }
 
-    /// When [`advance`](Self::advance) next has an operation to run.
+    /// When [`advance`](Self::advance) next has something to do.
     pub fn deadline(&self) -> Option<Time> {
-        self.delayed.deadline()
+        let recurring = self.monitors.next_turn();
+        self.planned().into_iter().chain(recurring).min()
+    }
+
+    /// The [`deadline`](Self::deadline) of what happens only once.
+    pub fn planned(&self) -> Option<Time> {
+        let reports = self.monitors.planned();
+        self.delayed.deadline().into_iter().chain(reports).min()
     }
 
     /// Runs the operations that are due, and turns the data plane's events into notifications.
     pub fn advance(&mut self, now: Time) {
+        self.announce_endings(now);
         self.take_events(now);
         self.run_delayed(now);
+        self.run_monitors(now);
     }
 
     pub fn take_notifications(&mut self) -> Vec<Notice> {
@@ -159,6 +181,7 @@ impl Agent {
     /// what was added is deleted.
     pub fn entries(&self) -> usize {
         let derived = self.sessions.len() + self.subscribers.len() + self.policy_sets.len();
+        let derived = derived + self.monitors.entries() + self.logical_ports.len();
         self.state.keys_from(0).count() + self.state.index.len() + self.ledger.sessions() + derived
     }
 

@@ -151,6 +151,7 @@ impl Agent {
             }
         }
         let serial = family.parent().serial;
+        self.check_addresses(&family, &session)?;
         self.book(serial, &session, bearers, &attachments);
         let installed = Installed {
             subscriber: session.subscriber,

@@ -32,7 +32,7 @@ fn absent(key: &Key) -> Error {
     Error::missing("it does not exist").at(key.path())
 }
 
-fn escaped(text: &str) -> String {
+pub(super) fn escaped(text: &str) -> String {
     text.bytes().fold(String::new(), |mut out, byte| {
         let _ = match byte.is_ascii_alphanumeric() {
             true => write!(out, "{}", char::from(byte)),
@@ -104,9 +104,9 @@ impl Agent {
             [
                 ("tenants", _),
                 (_, [own]),
-                ("fpc-policy" | "fpc-mobility" | "fpc-topology", _),
+                (part @ ("fpc-policy" | "fpc-mobility" | "fpc-topology"), _),
                 ..,
-            ] if **own == **tenant || is_query && own == SHARED_TENANT => {}
+            ] if **own == **tenant || is_query && own == SHARED_TENANT && part == "fpc-policy" => {}
             _ => {
                 let cause =
                     format!("it is not in the policy, mobility or topology of tenant '{tenant}'");

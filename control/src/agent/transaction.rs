@@ -44,12 +44,15 @@ impl Agent {
     }
 
     fn keep(&mut self) -> Vec<Key> {
+        let written = self.state.commit();
+        self.end_orphaned_monitors(&written);
+        self.forget_deleted_ports(&written);
         self.replaced_trees = None;
+        self.tenancy.commit();
         self.sessions.commit();
         self.subscribers.commit();
         self.policy_sets.commit();
         self.ledger.commit();
-        let written = self.state.commit();
         self.repeats.forget_changed(&written);
         written
     }
@@ -59,6 +62,7 @@ impl Agent {
         if let Some(before) = self.replaced_trees.take() {
             (self.trees, self.compiled) = before;
         }
+        self.tenancy.roll_back();
         self.sessions.roll_back();
         self.subscribers.roll_back();
         self.policy_sets.roll_back();

@@ -42,6 +42,8 @@ pub struct State {
     records: HashMap<Key, Record>,
     keys: BTreeMap<Serial, Key>,
     counts: [usize; Kind::Context as usize + 1],
+    /// Each tenant's entities other than contexts, and its contexts.
+    tallies: HashMap<Id, [usize; 2]>,
     pub index: Index,
     last_serial: Serial,
     undo: Vec<(Key, Option<Record>)>,
@@ -64,6 +66,24 @@ impl State {
 
     pub fn count(&self, kind: Kind) -> usize {
         self.counts[kind as usize]
+    }
+
+    /// How many contexts a tenant has, or else how many other entities.
+    pub fn tally(&self, tenant: &Id, contexts: bool) -> usize {
+        let tallies = self.tallies.get(tenant);
+        tallies.map_or(0, |tallies| tallies[usize::from(contexts)])
+    }
+
+    fn add_to_tally(&mut self, key: &Key, change: isize) {
+        if key.kind == Kind::Tenant {
+            return;
+        }
+        let tallies = self.tallies.entry(key.tenant.clone()).or_default();
+        let tally = &mut tallies[usize::from(key.kind == Kind::Context)];
+        *tally = tally.saturating_add_signed(change);
+        if *tallies == [0, 0] {
+            self.tallies.remove(&key.tenant);
+        }
     }
 
     pub fn get<E: Entity>(&self, key: &Key) -> Option<E> {
@@ -163,10 +183,12 @@ impl State {
         if exists && old.is_none() {
             self.keys.insert(serial, key.clone());
             self.counts[key.kind as usize] += 1;
+            self.add_to_tally(key, 1);
             links.extend(member);
         } else if !exists && old.is_some() {
             self.keys.remove(&serial);
             self.counts[key.kind as usize] -= 1;
+            self.add_to_tally(key, -1);
             before.extend(member);
         }
         for list in [&mut before, &mut links] {

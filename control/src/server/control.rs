@@ -2,15 +2,18 @@
 //! batch.
 
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError};
 use pipeline_spec::Time;
-use tokio::sync::{broadcast, oneshot};
+use tokio::sync::oneshot;
 
-use crate::{Agent, Notice, limits};
+use super::subscriptions::{Readers, Subscription};
+use crate::proto::WatchRequest;
+use crate::proto::notification::Kind;
+use crate::{Agent, Caller, Error, limits};
 
 /// The data plane cannot wake this thread, so its events are fetched this often: at the first rate
 /// for a while after one came, and otherwise at the second, which costs an idle node less.
@@ -50,7 +53,7 @@ pub enum Unavailable {
 #[derive(Clone)]
 pub struct Handle {
     jobs: Sender<Job>,
-    notices: broadcast::Sender<Arc<Notice>>,
+    readers: Readers,
 }
 
 impl Handle {
@@ -71,9 +74,15 @@ impl Handle {
         replied.await.map_err(|_| Unavailable::Stopped)
     }
 
-    /// Every notification from now on. A reader that falls behind loses the oldest.
-    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Notice>> {
-        self.notices.subscribe()
+    /// The notifications from now on that the caller may see.
+    pub async fn watch(
+        &self,
+        caller: Caller,
+        request: WatchRequest,
+    ) -> Result<Result<Subscription, Error>, Unavailable> {
+        let readers = self.readers.clone();
+        self.call(move |agent, _| readers.add(agent, &caller, request))
+            .await
     }
 
     pub(super) fn stop(&self) {
@@ -83,24 +92,28 @@ impl Handle {
 
 pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)> {
     let (jobs, queue) = crossbeam_channel::bounded(limits::QUEUED_REQUESTS);
-    let notices = broadcast::Sender::new(limits::NOTIFICATIONS);
+    let readers = Readers::default();
     let handle = Handle {
         jobs,
-        notices: notices.clone(),
+        readers: readers.clone(),
     };
     let thread = thread::Builder::new().name("kedge-control".into());
     let thread = thread.spawn(move || {
         let mut busy_until = Time(0);
         while run_batch(&mut agent, &queue, busy_until) {
             agent.advance(now());
-            for notice in agent.take_notifications() {
-                busy_until = now() + BUSY_TIME;
+            let notices = agent.take_notifications();
+            for notice in &notices {
+                if matches!(notice.notification.kind, Some(Kind::Event(_))) {
+                    busy_until = now() + BUSY_TIME;
+                }
                 if let Some(error) = notice.error() {
                     tracing::warn!("a delayed operation failed: {error}");
                 }
-                let _ = notices.send(Arc::new(notice));
             }
+            readers.deliver(&agent, notices);
         }
+        readers.close();
         agent
     })?;
     Ok((handle, thread))

@@ -4,35 +4,38 @@ use std::pin::Pin;
 
 use pipeline_spec::Time;
 use tokio::net::TcpListener;
-use tokio_stream::wrappers::BroadcastStream;
-use tokio_stream::wrappers::errors::BroadcastStreamRecvError;
 use tokio_stream::{Stream, StreamExt};
 use tonic::transport::server::TcpIncoming;
 use tonic::{Code, Request, Response, Status};
 
 use super::{Handle, Unavailable};
 use crate::proto::agent_server::{self, AgentServer};
-use crate::proto::{self, ErrorType, notification};
-use crate::{Agent, Error, limits};
+use crate::proto::fpcp_server::FpcpServer;
+use crate::proto::{self, ErrorType};
+use crate::{Caller, ClientRequest, Error, MonitorRequest, Serving, limits};
 
 /// Calls in flight on one connection. More wait at the client.
 const STREAMS: u32 = 1024;
 
-type Answer<T> = Result<Response<T>, Status>;
+pub(super) type Answer<T> = Result<Response<T>, Status>;
 
 pub(super) async fn serve(listener: TcpListener, handle: Handle) {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_serving::<AgentServer<Service>>().await;
+    reporter.set_serving::<FpcpServer<Service>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let valid = "protoc wrote the descriptors";
-    let agent = AgentServer::new(Service(handle)).max_decoding_message_size(limits::MESSAGE_BYTES);
+    let service = Service(handle);
+    let fpcp = FpcpServer::new(service.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
+    let agent = AgentServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
     let served = tonic::transport::Server::builder()
         .max_concurrent_streams(STREAMS)
         .add_service(agent)
+        .add_service(fpcp)
         .add_service(health)
         .add_service(reflection().build_v1().expect(valid))
         .add_service(reflection().build_v1alpha().expect(valid))
@@ -63,16 +66,38 @@ impl From<Error> for Status {
     }
 }
 
-struct Service(Handle);
+/// Metadata by which an operator has a call treated as one of that client.
+const ACTING_AS: &str = "kedge-client-id";
+
+pub(super) fn caller<I>(request: &Request<I>) -> Result<Caller, Status> {
+    let known = request
+        .extensions()
+        .get()
+        .cloned()
+        .unwrap_or(Caller::Operator);
+    let Some(client) = request.metadata().get(ACTING_AS) else {
+        return Ok(known);
+    };
+    match client.to_str() {
+        Ok(client) => Ok(Caller::ActingAs(Box::new(known), client.into())),
+        Err(_) => Err(Status::invalid_argument(format!(
+            "{ACTING_AS} must be ASCII"
+        ))),
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Service(pub Handle);
 
 impl Service {
-    async fn run<I: Send + 'static, O: Send + 'static>(
+    pub(super) async fn run<I: Send + 'static, O: Send + 'static>(
         &self,
         request: Request<I>,
-        work: fn(&mut Agent, Time, I) -> Result<O, Error>,
+        work: fn(&mut Serving<'_>, Time, I) -> Result<O, Error>,
     ) -> Answer<O> {
-        let request = request.into_inner();
-        let reply = self.0.call(move |agent, now| work(agent, now, request));
+        let (caller, request) = (caller(&request)?, request.into_inner());
+        let reply =
+            (self.0).call(move |agent, now| work(&mut agent.serving(&caller), now, request));
         Ok(Response::new(reply.await??))
     }
 }
@@ -110,22 +135,63 @@ impl agent_server::Agent for Service {
     type WatchStream = Pin<Box<dyn Stream<Item = Result<proto::Notification, Status>> + Send>>;
 
     async fn watch(&self, request: Request<proto::WatchRequest>) -> Answer<Self::WatchStream> {
-        let notices = BroadcastStream::new(self.0.subscribe());
-        let client = request.into_inner().client_id;
-        let bound = |agent: &mut Agent, _| client.map(|client| (agent.tenant_of(&client), client));
-        let reader = self.0.call(bound).await?;
-        let notifications = notices.filter_map(move |notice| match (notice, &reader) {
-            (Ok(notice), Some((tenant, client))) if !notice.is_for(tenant, client) => None,
-            (Ok(notice), _) => Some(notice.notification.clone()),
-            (Err(BroadcastStreamRecvError::Lagged(lost)), _) => Some(proto::Notification {
-                kind: Some(notification::Kind::Gap(proto::Gap { lost })),
-            }),
-        });
+        let notices = self
+            .0
+            .watch(caller(&request)?, request.into_inner())
+            .await??;
+        let notifications = notices.map(|notice| notice.notification.clone());
         Ok(Response::new(Box::pin(notifications.map(Ok))))
     }
 
+    async fn register_monitor(
+        &self,
+        request: Request<proto::RegisterMonitorRequest>,
+    ) -> Answer<proto::MonitorReply> {
+        self.run(request, |agent, now, it| {
+            Ok(agent.monitor(now, MonitorRequest::Register(it)))
+        })
+        .await
+    }
+
+    async fn deregister_monitor(
+        &self,
+        request: Request<proto::DeregisterMonitorRequest>,
+    ) -> Answer<proto::MonitorReply> {
+        self.run(request, |agent, now, it| {
+            Ok(agent.monitor(now, MonitorRequest::Deregister(it)))
+        })
+        .await
+    }
+
+    async fn probe(&self, request: Request<proto::ProbeRequest>) -> Answer<proto::MonitorReply> {
+        self.run(request, |agent, now, it| {
+            Ok(agent.monitor(now, MonitorRequest::Probe(it)))
+        })
+        .await
+    }
+
+    async fn register_client(
+        &self,
+        request: Request<proto::RegisterClientRequest>,
+    ) -> Answer<proto::EditReply> {
+        self.run(request, |agent, now, it| {
+            Ok(agent.client(now, ClientRequest::Register(it)))
+        })
+        .await
+    }
+
+    async fn deregister_client(
+        &self,
+        request: Request<proto::DeregisterClientRequest>,
+    ) -> Answer<proto::EditReply> {
+        self.run(request, |agent, now, it| {
+            Ok(agent.client(now, ClientRequest::Deregister(it)))
+        })
+        .await
+    }
+
     async fn list_ports(&self, request: Request<proto::ListPortsRequest>) -> Answer<proto::Ports> {
-        self.run(request, |agent, _, _| Ok(agent.ports())).await
+        self.run(request, |agent, _, _| agent.ports()).await
     }
 
     async fn list_contexts(
@@ -140,20 +206,20 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::ListNeighborsRequest>,
     ) -> Answer<proto::Neighbors> {
-        self.run(request, |agent, _, _| Ok(agent.neighbors())).await
+        self.run(request, |agent, _, _| agent.neighbors()).await
     }
 
     async fn list_slices(
         &self,
         request: Request<proto::ListSlicesRequest>,
     ) -> Answer<proto::Slices> {
-        self.run(request, |agent, _, _| Ok(agent.slices())).await
+        self.run(request, |agent, _, _| agent.slices()).await
     }
 
     async fn get_counters(
         &self,
         request: Request<proto::GetCountersRequest>,
     ) -> Answer<proto::Counters> {
-        self.run(request, |agent, _, _| Ok(agent.counters())).await
+        self.run(request, |agent, _, _| agent.counters()).await
     }
 }

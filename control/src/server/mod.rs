@@ -2,7 +2,9 @@
 
 pub(crate) mod codec;
 mod control;
+mod fpcp;
 mod grpc;
+mod subscriptions;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -13,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
 pub use control::{Handle, Unavailable, now};
+pub use subscriptions::Subscription;
 
 use crate::Agent;
 

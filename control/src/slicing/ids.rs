@@ -84,6 +84,15 @@ impl Ids {
         self.by_nrp_id.get(&nrp_id).copied()
     }
 
+    /// `None` if there is no slice of this name.
+    pub fn nrp_id_of(&self, name: &str) -> Option<Option<u32>> {
+        Some(self.label(*self.by_name.get(name)?)?.1)
+    }
+
+    pub fn name_of(&self, nrp_id: u32) -> Option<&str> {
+        Some(&self.label(self.slice(nrp_id)?)?.0)
+    }
+
     pub(super) fn of(&self, policy: &SlicePolicy) -> SliceId {
         self.by_name[policy.name()]
     }

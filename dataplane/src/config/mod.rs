@@ -6,6 +6,7 @@
 mod links;
 mod process;
 mod settings;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod topology;
@@ -21,6 +22,7 @@ use toml::Spanned;
 
 pub use self::links::Port;
 pub use self::process::{Control, Dpdk};
+pub use self::tenants::Tenants;
 use self::values::{Address, Unavailable, Value};
 use crate::text::{self, shown};
 
@@ -34,6 +36,7 @@ pub struct Config {
     pub ports: Vec<Port>,
     pub dpdk: Dpdk,
     pub control: Control,
+    pub tenants: Tenants,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +61,8 @@ struct File {
     qos: settings::Qos,
     buffering: settings::Buffering,
     limits: settings::Limits,
+    operators: Option<Vec<String>>,
+    tenant: Vec<tenants::Tenant>,
     #[serde(rename = "pfcp")]
     _pfcp: Option<Unavailable>,
     #[serde(rename = "state")]
@@ -142,6 +147,7 @@ impl Config {
             let node = topology::node(&file, settings::settings(&file, purpose)?)?;
             Ok(Self {
                 node,
+                tenants: Tenants::new(file.operators, file.tenant)?,
                 ports: file.port,
                 dpdk: file.dpdk,
                 control: file.control,

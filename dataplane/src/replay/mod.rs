@@ -29,7 +29,7 @@ use crate::text::shown_path;
 
 /// A refused request is reported as it happens, and decides only the exit status.
 pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let node = Config::load(&arguments.config, Purpose::Replay)?.node;
+    let Config { node, tenants, .. } = Config::load(&arguments.config, Purpose::Replay)?;
     let (simulation, publisher) = Simulation::new(&node, arguments.workers.into())
         .with_context(|| shown_path(&arguments.config))?;
     let mut requests = Vec::new();
@@ -49,7 +49,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     paths.extend(arguments.inputs.iter().map(|input| &*input.path));
     let output = Output::create(&arguments.out, &node, &paths)?;
     let origin = next.peek().map_or(0, |Reverse((stamp, _))| *stamp);
-    let agent = Agent::new(node, Box::new(publisher));
+    let mut agent = Agent::new(node, Box::new(publisher));
+    (tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config))?;
     let mut player = Player::new(simulation, agent, output, requests, origin);
 
     while let Some(Reverse((stamp, index))) = next.pop() {

@@ -12,7 +12,8 @@ use crate::request_file::RequestFile;
 
 /// A long silence is crossed in steps, so that what timers send in it is written as it comes.
 const LONGEST_STEP: Duration = Duration::from_secs(3600);
-/// How long after the last packet and the last file a delayed operation is still waited for.
+/// How long after the last packet and the last file a delayed operation or a scheduled report is
+/// still waited for, and for how much of a silence periodic and threshold monitors have their turns.
 const LINGER: Duration = Duration::from_secs(3600);
 
 /// Times count from the first packet, but the agent's and the files' count from 1970.
@@ -25,6 +26,8 @@ pub struct Player {
     requests: VecDeque<(Time, RequestFile)>,
     origin: u64,
     now: Time,
+    /// Of the latest packet or file.
+    last_input: Time,
 }
 
 impl Player {
@@ -44,12 +47,14 @@ impl Player {
             requests: requests.into(),
             origin,
             now: Time(0),
+            last_input: Time(0),
         }
     }
 
     /// A packet stamped earlier than the one before it arrives at that one's time.
     pub fn receive(&mut self, stamp: u64, port: PortId, frame: &[u8]) -> anyhow::Result<()> {
         self.run_until(Time(stamp.saturating_sub(self.origin)).max(self.now))?;
+        self.last_input = self.now;
         self.simulation.receive(port, frame);
         self.collect()
     }
@@ -58,6 +63,14 @@ impl Player {
     pub fn finish(&mut self) -> anyhow::Result<()> {
         self.run_until(self.requests.back().map_or(self.now, |(time, _)| *time))?;
         let end = self.now + LINGER;
+        while let Some(due) = self
+            .since_origin(self.agent.planned())
+            .filter(|due| *due <= end)
+        {
+            self.run_until(due.max(self.now))?;
+        }
+        // One more turn, so that monitors report on the last packets.
+        self.agent.wind_down();
         while let Some(due) = self.agent_deadline().filter(|due| *due <= end) {
             self.run_until(due.max(self.now))?;
         }
@@ -65,10 +78,14 @@ impl Player {
         self.collect()
     }
 
+    fn since_origin(&self, time: Option<Time>) -> Option<Time> {
+        time.map(|time| Time(time.0.saturating_sub(self.origin)))
+    }
+
     fn agent_deadline(&self) -> Option<Time> {
-        self.agent
-            .deadline()
-            .map(|due| Time(due.0.saturating_sub(self.origin)))
+        let any = self.since_origin(self.agent.deadline());
+        let soon = any.filter(|due| *due <= self.last_input + LINGER);
+        soon.or(self.since_origin(self.agent.planned()))
     }
 
     fn agent_time(&self) -> Time {
@@ -98,6 +115,7 @@ impl Player {
         let Some((_, file)) = self.requests.pop_front() else {
             return Ok(());
         };
+        self.last_input = self.now;
         let now = self.agent_time();
         let reply = file.submit(|request| Ok(self.agent.apply(now, request)))?;
         self.note(file.refusal(&reply));

@@ -79,7 +79,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     threads.link_workers();
     tracing::info!("workers run on cores {:?}", cores.workers);
 
-    let agent = Agent::new(
+    let mut agent = Agent::new(
         config.node,
         Box::new(Live {
             publisher,
@@ -87,13 +87,16 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
             pace,
         }),
     );
-    let outcome = serve(
-        agent,
-        &arguments.apply,
-        &config.control.listen(),
-        &threads,
-        &mut signals,
-    );
+    let bound = (config.tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config));
+    let outcome = bound.and_then(|()| {
+        serve(
+            agent,
+            &arguments.apply,
+            &config.control.listen(),
+            &threads,
+            &mut signals,
+        )
+    });
     threads.stop();
     outcome?;
     pools.check_full()
