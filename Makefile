@@ -3,7 +3,10 @@
 BUILD_PACKAGES := build-essential pkg-config libclang-dev libdpdk-dev protobuf-compiler libprotobuf-dev
 PYTHON_PACKAGES := python3 python3-venv
 DEMO_PACKAGES := iproute2 iputils-ping iperf3 ethtool procps util-linux
-TEST_PACKAGES := $(DEMO_PACKAGES) tshark tcpdump
+# Tunnel peers for the live tests. Their daemons are only unpacked, and their libraries installed.
+PEER_DAEMONS := openvswitch-switch osmo-ggsn
+PEER_PACKAGES := openvswitch-common libgtp6 libosmocore19 libosmoctrl0 libosmogsm18 libosmovty9
+TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump
 BENCH_PACKAGES := dpdk-dev iproute2
 LINT_PACKAGES := shellcheck git
 
@@ -20,6 +23,7 @@ build:
 
 test: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
+	@test -d .venv/peers || scripts/unpack-packages $(abspath .venv/peers) $(PEER_DAEMONS)
 	cargo test --locked --workspace
 	$(PYTEST) -m 'not shared'
 
