@@ -129,6 +129,28 @@ def test_10000_handovers_under_traffic_lose_nothing_and_never_mix_headers(wired)
     assert len(used) > 20, "the traffic did not overlap the handovers"
 
 
+def test_a_link_that_goes_down_drops_by_name_and_recovers(start):
+    node = start(config.example())
+    access = Wire(node, "access0")
+    node.apply(EXAMPLES / "attach.json")
+
+    def set_link(state):
+        node.home.ip(f"link set core0 {state}")
+        up = state == "up"
+        wait_until(
+            lambda: node.show("ports")["ports"]["core"]["up"] == up, f"the link to go {state}"
+        )
+
+    packet = ethernet("access") / through(UL, uplink())
+    set_link("down")
+    access.send(packet)
+    wait_until(lambda: node.counters().drops.get("link_down"), "the drop to be counted")
+    set_link("up")
+    core = Wire(node, "core0")
+    access.send(packet)
+    assert plain(core.take(1)) == [routed(uplink())]
+
+
 def test_an_idle_node_leaves_its_core_alone(start, record_property):
     node = start(config.example())
     node.apply(EXAMPLES / "attach.json")

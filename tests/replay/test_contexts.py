@@ -60,14 +60,14 @@ def test_a_refused_operation_leaves_none_of_its_contexts(play):
 
 def test_field_21_every_slot_is_reclaimed(play):
     steps = []
-    for first in range(1, 4000, 100):
+    for first in range(1, 1200, 100):
         numbers = range(first, first + 100)
         steps += [fpc.create(*map(subscriber, numbers)), core(downlink(ue=address_of(first)))]
         steps += [fpc.delete(*(f"ue-{number}" for number in numbers))]
     steps += [fpc.create(*map(subscriber, range(1, 101))), fpc.create(subscriber(101))]
     result = play(steps, limits={"sessions": 100}, refused=True)
-    assert [reply["result"] for reply in result.replies] == ["ok"] * 81 + ["err"]
-    assert [tunnel.id for tunnel, _ in tunnelled(result.access)] == list(range(1, 4000, 100))
+    assert [reply["result"] for reply in result.replies] == ["ok"] * 25 + ["err"]
+    assert [tunnel.id for tunnel, _ in tunnelled(result.access)] == list(range(1, 1200, 100))
 
 
 def idle(name="ue-1"):

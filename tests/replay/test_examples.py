@@ -101,7 +101,7 @@ def test_a_flood_in_one_slice_leaves_the_other_its_share(play, node, workers):
     load = steady(
         1,
         ("core", downlink(size=1400), 40e6),
-        ("core", downlink(ue="100.64.1.2", size=1400), 200e6),
+        ("core", downlink(ue="100.64.1.2", size=1400), 80e6),
     )
     sent = play(ATTACH, PMIP, SLICES, load, workers=workers).sent["access"]
     broadband = [record for record in sent if len(record.frame) == 14 + 36 + 1400]

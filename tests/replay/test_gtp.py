@@ -111,6 +111,23 @@ def test_an_unanswered_echo_raises_a_path_failure_once(play):
     assert [event["peer"] for event in result.events("path-failure")] == [PEER[4]]
 
 
+def test_an_answered_echo_keeps_the_path_up(play):
+    settings = {"echo": {"enabled": True, "interval": "60s", "timeout": "2s", "attempts": 2}}
+    start = [attach(), core(downlink(), gap=0)]
+    silent = play(start, Pause(130), core(downlink()), gtp=settings)
+    assert len(silent.events("path-failure")) == 1
+    # A replay is repeatable, so the first run tells when the request leaves and what it holds.
+    request = next(frame for frame in silent.access if gtp_of(frame)[1] == ECHO_REQUEST)
+    sequence = int.from_bytes(gtp_of(request)[8:10], "big")
+
+    def failures(number):
+        response = access(signal(ECHO_RESPONSE, b"\x0e\x00", number))
+        steps = [start, Pause(request.time + 0.1), response, Pause(30), core(downlink())]
+        return len(play(steps, gtp=settings).events("path-failure"))
+
+    assert (failures(sequence), failures(sequence ^ 0x4000)) == (0, 1)
+
+
 @pytest.mark.parametrize("version", [4, 6])
 def test_an_unknown_teid_draws_an_error_indication(play, version):
     unknown = to_gtp_port(gtp(0xABCD, uplink()), version, sport=45678)
