@@ -1,0 +1,148 @@
+"""The configuration, the requests and the frames of a load. Session `n` has tunnel id `n + 1`."""
+
+import random
+import struct
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address, ip_network
+
+from harness import Json, fpc
+from perf.cases import Load
+
+Address = IPv4Address | IPv6Address
+
+_MACS = bytes.fromhex("020000000001020000000002")
+_DSCPS = (46, 34, 18, 0)
+_QFI = 9
+_PER_REQUEST = 1000
+
+
+def _ends(load: Load) -> tuple[Address, Address, Address]:
+    """The node, its tunnel peer and a server."""
+    if load.v6:
+        return IPv6Address("2001:db8:a::1"), IPv6Address("2001:db8:a::2"), IPv6Address("3fff::9")
+    return IPv4Address("192.0.2.1"), IPv4Address("192.0.2.2"), IPv4Address("203.0.113.9")
+
+
+def _ue(load: Load, session: int) -> Address:
+    if load.v6:
+        return IPv6Address("2001:db8:100::1") + (session << 64)
+    return IPv4Address("100.64.0.0") + session
+
+
+def settings(load: Load, device: str) -> Json:
+    node, peer, _ = _ends(load)
+    port: Json = {"name": "link", "device": device, "mac": "02:00:00:00:00:01"}
+    port |= {"addresses": [f"{node}/{64 if load.v6 else 24}"], "speed": 400_000_000_000}
+    return {
+        "dpdk": {"workers": [1, 0][: load.workers], "mbufs": load.packets + 8191},
+        "port": [port],
+        "route": [{"prefix": "::/0" if load.v6 else "0.0.0.0/0", "via": str(peer)}],
+        "neighbor": [{"address": str(peer), "mac": "02:00:00:00:00:02"}],
+    }
+
+
+def requests(load: Load) -> Iterator[Json]:
+    if load.slices:
+        yield _slicing(load)
+    for first in range(0, load.sessions, _PER_REQUEST):
+        sessions = range(first, min(first + _PER_REQUEST, load.sessions))
+        yield fpc.create(*(each for session in sessions for each in _contexts(load, session)))
+
+
+def _contexts(load: Load, session: int) -> Iterator[Json]:
+    node, peer, _ = _ends(load)
+    number = None if load.tunnel == "ipinip" else session + 1
+    tunnel = fpc.Tunnel(load.tunnel, str(node), str(peer), number)
+
+    def both(parameters: Json, **rates: int) -> Json:
+        side = fpc.profile(tunnel, parameters, qos_profile_parameters=fpc.qos(**rates))
+        return {"ul": side, "dl": side}
+
+    prefix = ip_network((_ue(load, session), 64 if load.v6 else 32), strict=False)
+    default = both({"kedge:qfi": 1} if load.bearers else {}, qci=9, apn_ambr=4_000_000_000)
+    yield fpc.context(str(session), [str(prefix)]) | default
+    if load.bearers:
+        # The traffic matches the last of the filters.
+        filters = [_filter(rank, port) for rank, port in enumerate((53, 80, 123, 443), start=1)]
+        parameters = {"kedge:qfi": _QFI, fpc.GPP + "packet-filters": filters}
+        child = fpc.context(f"{session}-flow", parent_context=str(session))
+        yield child | both(parameters, qci=8, mbr=4_000_000_000)
+
+
+def _filter(rank: int, port: int) -> Json:
+    contents = [
+        fpc.leaves(component_type_identifier=48, next_header=17),
+        fpc.leaves(component_type_identifier=80, remote_port=port),
+    ]
+    return fpc.leaves(
+        identifier=rank, direction="bidirectional", evaluation_precedence=rank, contents=contents
+    )
+
+
+def _slicing(load: Load) -> Json:
+    names = [*map(str, _DSCPS[:-1]), "default"]
+    classes = [fpc.leaves(class_id=name, guaranteed_rate_percent=20) for name in names]
+    phb = fpc.leaves(id=1, guaranteed_rate="1000000000", classes={"class": classes})
+    length = (load.sessions // load.slices).bit_length()
+    policies = []
+    for number in range(load.slices):
+        prefix = ip_network((_ue(load, number << length), 32 - length))
+        selector = {"index": 1, "ipv4": {"destination-prefix": [str(prefix)]}}
+        selectors = {"slice-selector": [selector]}
+        policies.append(
+            fpc.leaves(name=f"s{number}", nrp_id=number + 1, phb=1, slice_selectors=selectors)
+        )
+    tree = {"phbs": {"phb": [phb]}, "slice-policies": {"slice-policy": policies}}
+    return {"ietf-slice-policy:network-slicing": tree}
+
+
+def order(load: Load) -> list[int]:
+    """The session of each packet."""
+    sessions = [number % load.sessions for number in range(load.packets)]
+    random.Random(1).shuffle(sessions)
+    return sessions
+
+
+def user_packet(load: Load, session: int, ttl: int = 64) -> bytes:
+    ends = [(_ends(load)[2], 443), (_ue(load, session), 5000)]
+    (source, source_port), (destination, port) = ends[::-1] if load.uplink else ends
+    size = load.sizes[session % len(load.sizes)] - (48 if load.v6 else 28)
+    dscp = _DSCPS[session % len(_DSCPS)] if load.slices else 0
+    return _ip(source, destination, 17, _udp(source_port, port, bytes(size)), ttl, dscp)
+
+
+def tunnel_header(load: Load, session: int, packet: bytes) -> bytes:
+    """What lies between the outer IP or UDP header and the user's packet."""
+    if load.tunnel == "ipinip":
+        return b""
+    if load.tunnel == "gre":
+        return struct.pack("!HHI", 0x2000, 0x86DD if load.v6 else 0x0800, session + 1)
+    options = bytes([0, 0, 0, 0x85, 1, load.uplink << 4, _QFI, 0]) if load.bearers else b""
+    flags = 0x34 if options else 0x30
+    return struct.pack("!BBHI", flags, 255, len(options + packet), session + 1) + options
+
+
+def frame(load: Load, session: int) -> bytes:
+    packet = user_packet(load, session)
+    if load.uplink:
+        node, peer, _ = _ends(load)
+        payload = tunnel_header(load, session, packet) + packet
+        protocol = {"gtpu": 17, "gre": 47, "ipinip": 41 if load.v6 else 4}[load.tunnel]
+        packet = _ip(peer, node, protocol, _udp(2152, 2152, payload) if protocol == 17 else payload)
+    return _MACS + (b"\x86\xdd" if load.v6 else b"\x08\x00") + packet
+
+
+def _udp(source: int, destination: int, payload: bytes) -> bytes:
+    return struct.pack("!HHHH", source, destination, 8 + len(payload), 0) + payload
+
+
+def _ip(
+    source: Address, destination: Address, protocol: int, payload: bytes, ttl: int = 64, dscp: int = 0
+) -> bytes:
+    addresses = source.packed + destination.packed
+    if source.version == 6:
+        first = struct.pack("!IHBB", 6 << 28 | dscp << 22, len(payload), protocol, ttl)
+        return first + addresses + payload
+    first = struct.pack("!BBHIBB", 0x45, dscp << 2, 20 + len(payload), 0, ttl, protocol)
+    checksum = -int.from_bytes(first + addresses) % 0xFFFF
+    return first + checksum.to_bytes(2) + addresses + payload
