@@ -5,21 +5,23 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use etherparse::checksum::Sum16BitWords;
 
-/// The node, a peer, three UEs and a server, in each family.
-const V4: [[u8; 4]; 6] = [
+/// The node, a peer, UEs and a server, in each family.
+const V4: [[u8; 4]; 7] = [
     [192, 0, 2, 1],
     [192, 0, 2, 2],
     [100, 64, 0, 1],
     [100, 64, 0, 2],
     [100, 64, 0, 3],
+    [100, 64, 0, 4],
     [203, 0, 113, 9],
 ];
-const V6: [u128; 6] = [
+const V6: [u128; 7] = [
     0x2001_0db8_000a << 80 | 1,
     0x2001_0db8_000a << 80 | 2,
     0x2001_0db8_0001_0001 << 64 | 1,
     0x2001_0db8_0001_0002 << 64 | 1,
     0xff02 << 112 | 2,
+    0x2001_0db8_0001_0004 << 64 | 1,
     0x2001_0db8_ffff << 80 | 9,
 ];
 

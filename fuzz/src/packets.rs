@@ -1,24 +1,28 @@
 //! Frames into a node that has a bit of everything. Nothing may panic, every packet must be
-//! accounted for, and every IP header that leaves must be sound and fit its link.
+//! accounted for, and every IP header that leaves must be sound and fit its link. A twin of the
+//! node, which is kept off the short way for usual packets, must do exactly the same.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
-use kedge_engine::{Publisher, Simulation};
+use kedge_engine::{Departure, Publisher, Simulation};
 use pipeline_spec::{
     Action, BitRate, Change, Check, CounterId, Filter, Gateway, Ingress, InstanceId, Interface,
-    InterfaceId, Label, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node, PduContainer,
-    Pipeline, Policy, Port, PortId, RemoteTunnel, Rewrite, Route, Routing, Rule, RuleId, Session,
-    SessionId, Span, StaticNeighbor, Steering, Step, SubscriberId, Table, TableId, TableRule, Teid,
-    Time, TunnelFormat, TunnelKey, VlanTag,
+    InterfaceId, Label, LabelPosition, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node,
+    Pattern, PduContainer, Pipeline, Policy, Port, PortId, PortSlices, RemoteTunnel, Rewrite,
+    Route, Routing, Rule, RuleId, Selector, Session, SessionId, Slice, SliceId, Slicing, Span,
+    Stamp, StaticNeighbor, Steering, Step, SubscriberId, Table, TableId, TableRule, Teid, Time,
+    TunnelFormat, TunnelKey, Usage, VlanTag,
 };
 
 use crate::frames::Choices;
 
 const MTU: u16 = 1400;
 
-pub struct Target {
+pub struct Target([Twin; 2]);
+
+struct Twin {
     simulation: Simulation,
     publisher: Publisher,
 }
@@ -28,11 +32,63 @@ fn parse<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
 }
 
 impl Target {
-    #[expect(clippy::new_without_default, reason = "it builds a whole node")]
+    #[expect(clippy::new_without_default, reason = "it builds two whole nodes")]
     pub fn new() -> Self {
+        Self([false, true].map(Twin::new))
+    }
+
+    pub fn run(&mut self, input: &[u8]) {
+        let [usual, general] = self.0.each_mut().map(|twin| twin.run(input));
+        assert_eq!(usual, general);
+    }
+}
+
+/// A slice that no packet is in. With `is_general` it has a label for its selector and its stamp,
+/// and those take every packet the general way.
+fn slicing(is_general: bool) -> Change {
+    let label = is_general.then_some((0xf_ffff, LabelPosition::After(0xf_fffe)));
+    let (id, stamp) = (
+        SliceId(1),
+        Stamp {
+            label,
+            flow_label: None,
+        },
+    );
+    let slice = Slice {
+        id,
+        cir: BitRate(0),
+        pir: None,
+        classes: Vec::new(),
+        policers: Vec::new(),
+        stamp,
+    };
+    let pattern = label.map(|(label, position)| Pattern::Label {
+        labels: Span::only(label),
+        position,
+    });
+    Change::SetSlicing(Slicing {
+        selectors: pattern
+            .map(|pattern| Selector {
+                slice: id,
+                interfaces: None,
+                pattern,
+            })
+            .into_iter()
+            .collect(),
+        ports: vec![PortSlices {
+            port: PortId(1),
+            slices: vec![slice],
+        }],
+    })
+}
+
+impl Twin {
+    fn new(is_general: bool) -> Self {
         let (mut simulation, mut publisher) =
             Simulation::new(&node(), 2).expect("the node is valid");
-        publisher.commit(changes()).expect("the changes are valid");
+        publisher
+            .commit([changes(), vec![slicing(is_general)]].concat())
+            .expect("the changes are valid");
         publisher.settle();
         simulation.advance(Time(1));
         Self {
@@ -41,18 +97,19 @@ impl Target {
         }
     }
 
-    pub fn run(&mut self, input: &[u8]) {
+    /// What was sent, and what the sessions have counted.
+    fn run(&mut self, input: &[u8]) -> (Vec<Departure>, [Option<Usage>; 4]) {
         let mut choices = Choices(input);
         while !choices.0.is_empty() {
-            let port = PortId(choices.byte() % 2);
+            let port = PortId(u8::from(choices.byte() % 4 == 3));
             self.simulation.receive(port, &choices.frame());
         }
         self.simulation.finish();
         self.simulation
             .advance(self.simulation.now() + Duration::from_millis(100));
         self.simulation.finish();
-        self.simulation
-            .departures()
+        let departures: Vec<_> = self.simulation.departures().collect();
+ departures.iter()
             .for_each(|departure| check_frame(&departure.frame));
         while self.publisher.next_event().is_some() {}
         let counts = self.publisher.statistics();
@@ -64,6 +121,8 @@ impl Target {
             sent + sum(&counts.drops) + sum(&counts.consumed),
             "{counts:?}"
         );
+        (departures, [1, 2, 3, 4].map(|id| self.publisher.usage(SessionId(id), CounterId(0))),
+        )
     }
 }
 
@@ -108,14 +167,14 @@ fn node() -> Node {
         mtu: MTU,
         proxied: vec![parse("100.64.0.0/24"), parse("2001:db8:1::/48")],
     };
-    let route = |prefix, via| Route {
+    let route = |prefix, via, hops| Route {
         prefix: parse(prefix),
         gateways: vec![
             Gateway {
                 address: Some(parse(via)),
                 interface: None
             };
-            2
+            hops
         ],
         transit: true,
     };
@@ -134,8 +193,9 @@ fn node() -> Node {
             ),
         ],
         routes: vec![
-            route("0.0.0.0/0", "198.51.100.2"),
-            route("::/0", "2001:db8:a::2"),
+            route("0.0.0.0/0", "192.0.2.2", 1),
+            route("::/0", "2001:db8:a::2", 1),
+            route("64.0.0.0/2", "198.51.100.2", 2),
         ],
         neighbors: ["192.0.2.2", "2001:db8:a::2"]
             .map(|address| StaticNeighbor {
@@ -262,8 +322,36 @@ fn changes() -> Vec<Change> {
             }),
         );
     }
+    // The fourth has the other tunnels that the short way sends into, each for some DSCPs.
+    let formats = [
+        gtpu(4, container),
+        TunnelFormat::Gre {
+            key: Some(4),
+            sequenced: false,
+        },
+        TunnelFormat::Gre {
+            key: None,
+            sequenced: false,
+        },
+        TunnelFormat::IpInIp,
+        TunnelFormat::Udp { port: 9 },
+    ];
+    let fourth = (0..10).map(|at: u8| Rule {
+        filters: vec![Filter {
+            dscp: Some(Span::new(6 * at, 6 * at + 5)),
+            ..Filter::default()
+        }],
+        ..rule(
+            Ingress::ToUe,
+            Action::Tunnel(remote(
+                usize::from(at % 2),
+                formats[usize::from(at / 2)],
+                None,
+            )),
+        )
+    });
     let mut changes: Vec<_> = (1..)
-        .zip([first, second, third])
+        .zip([first, second, third, fourth.collect()])
         .map(|(id, rules)| {
             let prefixes = vec![
                 parse(&format!("100.64.0.{id}/32")),
@@ -342,13 +430,13 @@ fn changes() -> Vec<Change> {
 #[test]
 fn seeded_frames_are_all_accounted_for() {
     let (mut target, mut random) = (Target::new(), fastrand::Rng::with_seed(3));
-    for _ in 0..1500 {
+    for _ in 0..600 {
         target.run(&(0..1500).map(|_| random.u8(..)).collect::<Vec<_>>());
     }
-    let counts = target.publisher.statistics();
+    let counts = target.0[0].publisher.statistics();
     let reasons = counts.drops.iter().filter(|count| count.1 > 0).count();
     assert!(
-        counts.ports[0].sent.packets > 1000 && reasons > 25,
+        counts.ports[0].sent.packets > 500 && reasons > 25,
         "the frames reach too little: {counts:?}"
     );
 }

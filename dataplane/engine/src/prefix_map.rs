@@ -5,6 +5,8 @@ use ipnet::IpNet;
 #[derive(Debug)]
 pub struct PrefixMap<T> {
     v4: Ranges<u32>,
+    /// By first octet: the answer, if it is the same for the whole /8, as it is for most.
+    by_octet: Box<[u32; 256]>,
     v6: Ranges<u128>,
     values: Box<[T]>,
 }
@@ -20,16 +22,26 @@ impl<T> PrefixMap<T> {
             }
             values.push(value);
         }
+        let v4 = Ranges::new(v4, |last: u32| last.checked_add(1));
+        let mut by_octet = Box::new(std::array::from_fn(|octet| v4.find((octet as u32) << 24)));
+        for &(first, _) in v4.0.iter().filter(|range| range.0 << 8 != 0) {
+            by_octet[(first >> 24) as usize] = MIXED;
+        }
         Self {
-            v4: Ranges::new(v4, |last: u32| last.checked_add(1)),
+            v4,
+            by_octet,
             v6: Ranges::new(v6, |last: u128| last.checked_add(1)),
             values: values.into(),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_v4(&self, address: u32) -> Option<&T> {
-        self.values.get(self.v4.find(address) as usize)
+        let position = match self.by_octet[(address >> 24) as usize] {
+            MIXED => self.v4.find(address),
+            position => position,
+        };
+        self.values.get(position as usize)
     }
 
     #[inline]
@@ -39,6 +51,7 @@ impl<T> PrefixMap<T> {
 }
 
 const NOTHING: u32 = u32::MAX;
+const MIXED: u32 = NOTHING - 1;
 
 /// Each range's first address with its value's position. They cover every address.
 #[derive(Debug)]

@@ -18,7 +18,7 @@ use crate::tables::path::PathId;
 use crate::tables::program::{
     Action, INLINE_OPERANDS, Meter, More, Operand, Place, Policy, Program, Rule, Shape, Tunnel,
 };
-use crate::wire::ip;
+use crate::wire::{ip, tunnel_header_length};
 
 /// Names a piece of a session's state.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -164,6 +164,14 @@ impl<'a, S: Supplies> Compiler<'a, S> {
             marking: rule.marking,
             mtu: rule.mtu.unwrap_or(u16::MAX),
             relay: rule.relay,
+            is_usual: rule.policy.is_none()
+                && rule.guarantee.is_none()
+                && !rule.relay
+                && match &rule.action {
+                    spec::Action::Route(hop) => *hop == NextHop::default(),
+                    spec::Action::Tunnel(tunnel) => !tunnel.format.is_sequenced(),
+                    _ => false,
+                },
             action: self.action(&rule.action),
         }
     }
@@ -180,6 +188,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                 Action::Tunnel(Tunnel {
                     path: self.operand(Value::Path(path.0)),
                     format: tunnel.format.with_id(0),
+                    header_length: tunnel_header_length(tunnel.format, None) as u8,
                     id: self.operand(Value::Id(id)),
                     sequence: tunnel.format.is_sequenced().then(|| self.place(numbering)),
                 })

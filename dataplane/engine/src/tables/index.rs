@@ -86,18 +86,27 @@ impl Slots {
     #[inline(always)]
     pub fn candidates(&self, hash: Hash) -> impl Iterator<Item = u32> {
         let mut at = self.home(hash);
-        std::iter::from_fn(move || {
-            loop {
-                let entry = self.entries.get(at)?.load(Acquire);
-                if entry == EMPTY {
-                    return None;
-                }
-                at = self.after(at);
-                if (entry >> 32) as u32 == hash.0 {
-                    return Some(entry as u32);
-                }
+        std::iter::from_fn(move || self.next_from(&mut at, hash))
+    }
+
+    /// The first of the candidates.
+    #[inline(always)]
+    pub fn first(&self, hash: Hash) -> Option<u32> {
+        self.next_from(&mut self.home(hash), hash)
+    }
+
+    #[inline(always)]
+    fn next_from(&self, at: &mut usize, hash: Hash) -> Option<u32> {
+        loop {
+            let entry = self.entries.get(*at)?.load(Acquire);
+            *at = self.after(*at);
+            if (entry >> 32) as u32 == hash.0 {
+                return Some(entry as u32);
             }
-        })
+            if entry == EMPTY {
+                return None;
+            }
+        }
     }
 
     /// The first slot from the home of `entry` that is empty or `wanted`.

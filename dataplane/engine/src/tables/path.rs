@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use foldhash::HashMap;
 use pipeline_spec::{InstanceId, NextHop, RemoteTunnel, TunnelFormat};
 use smallvec::SmallVec;
+use zerocopy::IntoBytes;
 
 use super::network::Hops;
 use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Header};
-use crate::wire::{ipv4::Ipv4, ipv6::Ipv6};
+use crate::wire::{ipv4, ipv4::Ipv4, ipv6::Ipv6};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PathId(pub u32);
@@ -82,6 +83,47 @@ impl Path {
     #[inline(always)]
     pub fn header_length(&self) -> usize {
         if self.v6 { Ipv6::LEN } else { Ipv4::LEN }
+    }
+
+    /// Writes the outer IP header at the start of `packet`, and returns the rest.
+    #[inline(always)]
+    pub fn write_header<'p>(
+        &self,
+        packet: &'p mut [u8],
+        protocol: u8,
+        class: u8,
+        flow_label: u32,
+        id: u16,
+        dont_fragment: bool,
+    ) -> Option<&'p mut [u8]> {
+        let total = packet.len();
+        if self.v6 {
+            let (header, rest) = packet.split_first_chunk_mut::<{ Ipv6::LEN }>()?;
+            let fields =
+                Ipv6::new(0, 0, protocol, ip::HOP_LIMIT, rest.len()).marked(class, flow_label);
+            header[..8].copy_from_slice(&fields.as_bytes()[..8]);
+            header[8..].copy_from_slice(&self.addresses);
+            return Some(rest);
+        }
+        let (header, rest) = packet.split_first_chunk_mut::<{ Ipv4::LEN }>()?;
+        let first = ((0x4500 | u32::from(class)) << 16 | total as u32).to_be_bytes();
+        let second = (u32::from(id) << 16
+            | (u32::from(dont_fragment) * u32::from(ipv4::DONT_FRAGMENT)))
+        .to_be_bytes();
+        let third = [ip::HOP_LIMIT, protocol];
+        header[..4].copy_from_slice(&first);
+        header[4..8].copy_from_slice(&second);
+        header[8..10].copy_from_slice(&third);
+        header[10..12].copy_from_slice(
+            &self
+                .address_sum
+                .bytes(&first)
+                .bytes(&second)
+                .bytes(&third)
+                .checksum(),
+        );
+        header[12..].copy_from_slice(&self.addresses[..8]);
+        Some(rest)
     }
 
     #[inline(always)]

@@ -72,6 +72,8 @@ pub struct Rule {
     pub marking: Marking,
     pub mtu: u16,
     pub relay: bool,
+    /// It has nothing but meters and counters, and routes or tunnels without sequence numbers.
+    pub is_usual: bool,
     pub action: Action,
 }
 
@@ -120,6 +122,8 @@ pub struct Tunnel {
     pub format: TunnelFormat,
     pub id: Operand,
     pub sequence: Option<Place>,
+    /// Of what lies between the outer IP header and the user's packet.
+    pub header_length: u8,
 }
 
 impl Program {

@@ -34,6 +34,11 @@ pub struct PortSlices {
 
 impl Slices {
     #[inline]
+    pub fn needs_all_fields(&self) -> bool {
+        self.selection == Selection::AllFields
+    }
+
+    #[inline]
     pub fn port(&self, port: PortId) -> Option<&PortSlices> {
         self.ports.get(usize::from(port.0))?.as_ref()
     }

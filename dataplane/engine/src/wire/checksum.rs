@@ -13,16 +13,17 @@ impl Sum {
     #[inline(always)]
     pub fn bytes(self, bytes: &[u8]) -> Self {
         let (words, rest) = bytes.as_chunks::<4>();
-        let words = words
-            .iter()
-            .map(|word| u64::from(u32::from_ne_bytes(*word)));
+        let mut sum = self.0;
+        for word in words {
+            sum += u64::from(u32::from_ne_bytes(*word));
+        }
         let rest = match *rest {
             [a] => [a, 0, 0, 0],
             [a, b] => [a, b, 0, 0],
             [a, b, c] => [a, b, c, 0],
             _ => [0; 4],
         };
-        Self(self.0 + words.sum::<u64>() + u64::from(u32::from_ne_bytes(rest)))
+        Self(sum + u64::from(u32::from_ne_bytes(rest)))
     }
 
     #[inline(always)]

@@ -23,7 +23,7 @@ const E: u8 = 4;
 const S: u8 = 2;
 const PN: u8 = 1;
 
-const CONTAINER: u8 = 0x85;
+pub const CONTAINER: u8 = 0x85;
 /// The extension headers of §5.2.1 that a user-plane node may meet.
 const KNOWN: [u8; 10] = [
     0x03, 0x04, 0x20, 0x40, 0x81, 0x82, 0x83, 0x84, CONTAINER, 0xc0,

@@ -50,6 +50,24 @@ pub trait Header: FromBytes + IntoBytes + KnownLayout + Immutable + Unaligned + 
     /// The TTL must be above zero.
     fn decrement_ttl(&mut self);
     fn may_fragment(&self) -> bool;
+    /// The protocol or extension header that comes next.
+    fn protocol(&self) -> u8;
+    /// Whether it is of the right version and is followed at once by a whole payload. ICMPv6 is
+    /// not usual either, since some of it is for the node wherever it is addressed.
+    fn is_usual(&self) -> bool;
+    /// Whether the checksum of a header without options is right.
+    fn is_intact(&self) -> bool;
+
+    /// Whether its sender must be told if it does not fit a tunnel. An IPv6 sender cannot go
+    /// below 1280 bytes.
+    #[inline(always)]
+    fn must_stay_whole(&self) -> bool {
+        if Self::V6 {
+            self.length() > IPV6_MIN_MTU
+        } else {
+            !self.may_fragment()
+        }
+    }
 
     /// Whether a router must not pass on packets from or to this address.
     fn is_martian(address: u128) -> bool;

@@ -106,7 +106,7 @@ impl Header for Ipv4 {
         if header.version_and_words != 0x45 || length < Self::LEN || length > bytes.len() {
             return header.validate_options(bytes, verify_checksum);
         }
-        if verify_checksum && !Sum::of(header.as_bytes()).is_valid() {
+        if verify_checksum && !header.is_intact() {
             return Err(DropReason::BadIpChecksum);
         }
         Ok(length)
@@ -177,6 +177,21 @@ impl Header for Ipv4 {
     #[inline(always)]
     fn may_fragment(&self) -> bool {
         self.fragment.get() & DONT_FRAGMENT == 0
+    }
+
+    #[inline(always)]
+    fn protocol(&self) -> u8 {
+        self.protocol
+    }
+
+    #[inline(always)]
+    fn is_usual(&self) -> bool {
+        self.version_and_words == 0x45 && self.fragment.get() & (MORE_FRAGMENTS | OFFSET) == 0
+    }
+
+    #[inline(always)]
+    fn is_intact(&self) -> bool {
+        Sum::of(self.as_bytes()).is_valid()
     }
 
     /// RFC 1812 §5.3.7: network 0, loopback, multicast and broadcast.

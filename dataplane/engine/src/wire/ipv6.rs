@@ -211,6 +211,23 @@ impl Header for Ipv6 {
         false
     }
 
+    #[inline(always)]
+    fn protocol(&self) -> u8 {
+        self.next_header
+    }
+
+    #[inline(always)]
+    fn is_usual(&self) -> bool {
+        self.first.get() >> 28 == 6
+            && !is_extension(self.next_header)
+            && self.next_header != ip::ICMPV6
+    }
+
+    #[inline(always)]
+    fn is_intact(&self) -> bool {
+        true
+    }
+
     /// RFC 4291: unspecified, loopback, link-local and multicast.
     #[inline(always)]
     fn is_martian(address: u128) -> bool {

@@ -1,7 +1,6 @@
 //! Sending a packet into a tunnel.
 
 use pipeline_spec::{DropReason, GTPU_PORT, NextHop, PMIP_UDP_PORT, TunnelFormat};
-use zerocopy::IntoBytes;
 
 use super::Pass;
 use super::framing::{Carried, Way};
@@ -15,10 +14,10 @@ use crate::wire::checksum::Sum;
 use crate::wire::gtpu::{self, Relayed};
 use crate::wire::icmp::Problem;
 use crate::wire::ip::{self, Header};
-use crate::wire::ipv4::{self, Ipv4};
+use crate::wire::ipv4::Ipv4;
 use crate::wire::ipv6::Ipv6;
-use crate::wire::transport::{UDP_LEN, udp_header};
-use crate::wire::{Writer, gre};
+use crate::wire::transport::udp_header;
+use crate::wire::{Writer, gre, tunnel_header_length};
 use crate::{Packet, Ports};
 
 /// Everything about the tunnel that one packet goes into.
@@ -76,15 +75,7 @@ impl<'a> Encapsulation<'a> {
     /// The length of the outer headers, from IP on.
     #[inline(always)]
     pub fn overhead(&self) -> usize {
-        self.path.header_length()
-            + match self.format {
-                TunnelFormat::Gtpu { .. } => UDP_LEN + self.options(0).header_length(),
-                TunnelFormat::Gre { key, .. } => {
-                    gre::length(key.is_some(), self.sequence.is_some())
-                }
-                TunnelFormat::IpInIp => 0,
-                TunnelFormat::Udp { .. } => UDP_LEN,
-            }
+        self.path.header_length() + tunnel_header_length(self.format, self.relayed)
     }
 
     /// The largest outer packet.
@@ -123,7 +114,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         })
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn tunnel_way(
         &mut self,
         tunnel: &Encapsulation<'a>,
@@ -152,7 +143,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         Some(way)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn send_tunnelled<H: Header>(
         &mut self,
         packet: &mut P,
@@ -165,13 +156,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let is_hop = !item.flags.intersects(Flags::GENERATED | Flags::COPY);
         check_ttl(header, is_hop)?;
         // The outer packet may be fragmented on its way if the inner one may (RFC 2003 §3.1).
-        // IPv6 senders cannot go below 1280 bytes.
-        let must_stay_whole = if H::V6 {
-            item.ip.length() > ip::IPV6_MIN_MTU
-        } else {
-            !header.may_fragment()
-        };
-        let dont_fragment = must_stay_whole && !self.view.tables.settings.fragment_outer;
+        let dont_fragment = header.must_stay_whole() && !self.view.tables.settings.fragment_outer;
         let payload = Payload {
             v6: H::V6,
             class: header.class(),
@@ -187,7 +172,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Makes the frame for a payload that fits.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn wrap(
         &mut self,
         packet: &mut P,
@@ -208,7 +193,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         way.outcome()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn stamp(
         &mut self,
         packet: &P,
@@ -255,7 +240,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
 /// Writes the outer headers at the start of `outer`, which ends with `length` bytes of payload.
 /// Says whether it has left the UDP checksum for the device to finish.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub(super) fn write_outer(
     outer: &mut [u8],
     tunnel: &Encapsulation<'_>,
@@ -264,7 +249,7 @@ pub(super) fn write_outer(
     length: usize,
     offload: bool,
 ) -> bool {
-    let (path, total) = (tunnel.path, outer.len());
+    let path = tunnel.path;
     let protocol = match tunnel.format {
         TunnelFormat::Gtpu { .. } | TunnelFormat::Udp { .. } => ip::UDP,
         TunnelFormat::Gre { .. } => ip::GRE,
@@ -274,31 +259,15 @@ pub(super) fn write_outer(
     let Carried {
         class, flow_label, ..
     } = stamped.carried;
-    let mut out = Writer(outer);
-    if path.v6 {
-        let header =
-            Ipv6::new(0, 0, protocol, ip::HOP_LIMIT, total - Ipv6::LEN).marked(class, flow_label);
-        out.put_slice(&header.as_bytes()[..8]);
-        out.put(path.addresses);
-    } else {
-        let fragment = if payload.dont_fragment {
-            ipv4::DONT_FRAGMENT
-        } else {
-            0
-        };
-        let first = u64::from(0x4500 | u16::from(class)) << 48
-            | (total as u64) << 32
-            | u64::from(stamped.id) << 16
-            | u64::from(fragment);
-        let checksum = path
-            .address_sum
-            .bytes(&first.to_be_bytes())
-            .bytes(&[ip::HOP_LIMIT, protocol])
-            .checksum();
-        out.put(first.to_be_bytes());
-        out.put([ip::HOP_LIMIT, protocol, checksum[0], checksum[1]]);
-        out.put_slice(&path.addresses[..8]);
-    }
+    let rest = path.write_header(
+        outer,
+        protocol,
+        class,
+        flow_label,
+        stamped.id,
+        payload.dont_fragment,
+    );
+    let mut out = Writer(rest.unwrap_or_default());
     let sequence = tunnel.sequence.map_or(0, |next| {
         next.add(1);
         next.get().wrapping_sub(1)
@@ -337,7 +306,7 @@ pub(super) fn write_outer(
 }
 
 #[inline(never)]
-fn write_udp6_checksum(datagram: &mut [u8], addresses: Sum, offload: bool) {
+pub(super) fn write_udp6_checksum(datagram: &mut [u8], addresses: Sum, offload: bool) {
     let pseudo = addresses.word(ip::UDP.into()).word(datagram.len() as u16);
     let checksum = if offload {
         pseudo.folded()

@@ -61,7 +61,7 @@ fn hash(flow: &Flow, rest: u64) -> u64 {
 }
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn flow<H: Header>(&mut self, header: &H, upper: &Upper, bytes: &[u8]) -> Flow {
         let flow = transport::flow(header, upper, bytes);
         upper.fragment.map_or(flow, |fragment| {

@@ -86,7 +86,7 @@ impl<'a> Way<'a> {
     }
 
     /// Makes the item's packet into a frame, with `front` bytes between the link header and it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn link_header<'p>(
         &self,
         packet: &'p mut impl Packet,
@@ -106,7 +106,7 @@ impl<'a> Way<'a> {
     }
 
     /// The same for an IP packet whose first `front` bytes are yet to be written.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn frame<'p>(
         &self,
         packet: &'p mut impl Packet,

@@ -19,7 +19,7 @@ use crate::{Checksums, Packet, Ports, Verdict};
 pub(super) type Admitted = Result<(), Next>;
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(never)]
     pub(super) fn admit(&mut self, port: &Port, packet: &mut P, item: &mut Item) -> Admitted {
         let frame = packet.bytes();
         let [.., high, low] = *frame
@@ -96,7 +96,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         ))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn admit_ip<H: Header>(
         &mut self,
         frame: &[u8],
@@ -142,7 +142,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
 
     /// Hashes the longest prefix that the UE's address may be in.
     #[inline(always)]
-    fn hash_address<H: Header>(&self, header: &H, from: u128, item: &mut Item) {
+    pub(super) fn hash_address<H: Header>(&self, header: &H, from: u128, item: &mut Item) {
         let (door, address) = (item.door, item.door.ue_address(header));
         let longest = self
             .view
@@ -153,7 +153,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         item.hash = longest.map(|length| door.hash_prefix(from, H::V6, address, length));
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn admit_local<H: Header>(
         &mut self,
         frame: &[u8],
@@ -244,7 +244,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         Ok(())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn admit_inner<H: Header>(
         &mut self,
         bytes: &[u8],
@@ -255,8 +255,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         let header = H::view(bytes)?;
         (item.ip.length, item.ip.v6) = (length as u16, H::V6);
         self.select_by_destination(header, item);
-        if self.view.slices.selection == Selection::AllFields && item.ticket.slice == SliceId::NONE
-        {
+        if self.view.slices.needs_all_fields() && item.ticket.slice == SliceId::NONE {
             self.select_by_inner_fields::<H>(&bytes[..length], item);
         }
         if !item.door.has_id() {

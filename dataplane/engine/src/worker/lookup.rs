@@ -4,16 +4,37 @@
 use pipeline_spec::{Consumed, DropReason, PortId};
 
 use super::Pass;
+use super::usual::Served;
 use crate::job::{Complaint, Flags, Item, Job, Next, Outcome};
+use crate::publish::Guard;
 use crate::tables::directory::{Hint, Kind, Lane};
 use crate::tables::lane::Line;
+use crate::tables::links::Port;
 use crate::tables::prefetch;
-use crate::tables::program::Program;
 use crate::wire::ip::{Header, by_family};
 use crate::{BURST, Burst, Packet, Ports};
 
-impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
+/// Where the index led. Only the session's owner touches its line.
+#[derive(Clone, Copy, Default)]
+struct Found<'a> {
+    hint: Option<Hint>,
+    line: Option<&'a Line>,
+}
+
+impl<'a> Found<'a> {
     #[inline(always)]
+    fn lane(&self, guard: &'a Guard<'_>) -> Option<Lane<'a>> {
+        let line = self.line?;
+        Some(Lane {
+            position: self.hint.unwrap_or_default().line(),
+            line,
+            program: line.program.load(guard)?,
+        })
+    }
+}
+
+impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
+    #[inline(never)]
     pub(super) fn receive(
         &mut self,
         id: PortId,
@@ -27,21 +48,33 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 (interface, self.view.network.binding(interface).instance);
         }
         let screened = self.is_screened(id);
-        let bytes = packets.iter().map(|packet| packet.bytes().len()).sum();
+        let mut bytes = 0;
+        for packet in packets.iter() {
+            bytes += packet.bytes().len();
+        }
         self.state.counts.received[usize::from(id.0)].add(packets.len(), bytes);
         if screened {
             self.screen_burst(port, packets, items);
         }
+        let may_be_usual = self.may_be_usual(id);
         for (packet, item) in packets.iter_mut().zip(items.iter_mut()) {
             if !screened {
                 *item = blank;
             }
-            match self.admit(port, packet, item) {
-                Ok(()) => self.prefetch_index(item),
-                Err(next) => (item.next, item.hash) = (next, None),
+            if !may_be_usual || self.admit_usual(port, packet, item).is_none() {
+                self.admit_unusual(port, packet, item);
             }
+            self.prefetch_index(item);
         }
         self.serve_burst(packets, items);
+    }
+
+    #[inline(never)]
+    fn admit_unusual(&mut self, port: &Port, packet: &mut P, item: &mut Item) {
+        (item.id, item.outer) = Default::default();
+        if let Err(next) = self.admit(port, packet, item) {
+            (item.next, item.hash) = (next, None);
+        }
     }
 
     /// Takes up to a burst from one of the rings of other threads.
@@ -77,59 +110,70 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
     #[inline(never)]
     fn serve_burst(&mut self, packets: &mut Burst<P>, items: &mut [Item; BURST]) {
-        let (view, own) = (self.view, self.state.id);
-        let items = &mut items[..packets.len()];
-        let mut hints = [Hint::new(own as u8, 0); BURST];
-        let mut lines: [Option<&Line>; BURST] = [None; BURST];
-        for ((item, hint), line) in items.iter().zip(&mut hints).zip(&mut lines) {
-            if let Some(found) = item
-                .hash
-                .and_then(|hash| view.index_of(item.door).candidates(hash).next())
-            {
-                *hint = Hint(found);
-                if hint.owner() == own {
-                    *line = view
-                        .tables
-                        .directory
-                        .lines
-                        .get(hint.line())
-                        .inspect(|line| prefetch(*line));
-                }
-            }
-        }
-        let mut programs: [Option<&Program>; BURST] = [None; BURST];
-        for (line, program) in lines[..items.len()].iter().zip(&mut programs) {
-            *program = line
-                .and_then(|line| line.program.load(view.guard))
-                .inspect(|program| prefetch(*program));
-        }
-        for (at, (mut packet, item)) in packets.drain(..).zip(items).enumerate() {
-            let at = at % BURST;
-            let outcome = match (lines[at], programs[at]) {
-                (Some(line), Some(program)) => {
-                    let lane = Lane {
-                        position: hints[at].line(),
-                        line,
-                        program,
-                    };
-                    by_family!(item.ip.v6, |H| self.serve_if_right::<H>(
-                        &mut packet,
-                        item,
-                        lane
-                    ))
-                }
-                _ if hints[at].owner() != own => Err(Next::Worker(hints[at].owner() as u8)),
-                _ => Err(item.next),
-            };
-            match outcome {
-                Ok(port) => self.emit(packet, item, port),
-                Err(next) => self.dispatch(packet, item, next),
+        let mut found = [Found::default(); BURST];
+        self.fetch_lanes(&items[..packets.len()], &mut found);
+        let (guard, serves_usual) = (self.view.guard, self.serves_usual());
+        for (at, mut packet) in packets.drain(..).enumerate() {
+            let (item, found) = (&mut items[at % BURST], &found[at % BURST]);
+            let served =
+                match found.lane(guard) {
+                    Some(lane) if serves_usual => by_family!(item.ip.v6, |H| self
+                        .serve_usual::<H>(&mut packet, item, lane)),
+                    _ => None,
+                };
+            match served {
+                Some(Served::Sent(port)) => self.emit(packet, item, port),
+                Some(Served::OverRate) => self.state.counts.dropped(DropReason::OverRate, 1),
+                Some(Served::NoRoom) => self.state.counts.dropped(DropReason::Oversized, 1),
+                None => self.serve_unusual(packet, item, found),
             }
         }
     }
 
+    #[inline(never)]
+    fn fetch_lanes(&self, items: &[Item], found: &mut [Found<'a>; BURST]) {
+        let (view, own) = (self.view, self.state.id);
+        for (item, found) in items.iter().zip(found.iter_mut()) {
+            let Some(hint) = item
+                .hash
+                .and_then(|hash| view.index_of(item.door).first(hash))
+                .map(Hint)
+            else {
+                continue;
+            };
+            found.hint = Some(hint);
+            if hint.owner() == own
+                && let Some(line) = view.tables.directory.lines.get(hint.line())
+            {
+                prefetch(line);
+                found.line = Some(line);
+            }
+        }
+        for found in &found[..items.len()] {
+            if let Some(line) = found.line
+                && let Some(program) = line.program.load(view.guard)
+            {
+                prefetch(program);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn serve_unusual(&mut self, mut packet: P, item: &mut Item, found: &Found<'a>) {
+        let next =
+            match (found.lane(self.view.guard), found.hint) {
+                (Some(lane), _) => Next::after(by_family!(item.ip.v6, |H| self
+                    .serve_if_right::<H>(&mut packet, item, lane))),
+                (None, Some(hint)) if hint.owner() != self.state.id => {
+                    return self.hand_off(packet, item, hint.owner());
+                }
+                (None, _) => item.next,
+            };
+        self.dispatch(packet, item, next);
+    }
+
     /// Serves the packet if the index's hint was right.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline(never)]
     fn serve_if_right<H: Header>(
         &mut self,
         packet: &mut P,
@@ -225,7 +269,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
 /// The outer source address.
 #[inline(always)]
-fn sender(packet: &impl Packet, item: &Item) -> Result<u128, DropReason> {
+pub(super) fn sender(packet: &impl Packet, item: &Item) -> Result<u128, DropReason> {
     let outer = item.outer.ip.of(packet.bytes())?;
     by_family!(item.outer.ip.v6, |H| H::view(outer).map(H::source))
 }

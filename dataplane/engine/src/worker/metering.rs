@@ -54,7 +54,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Checks the packet against the rule's meters and its slice's policer, and marks its ticket.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn meter(
         &mut self,
         packet: &P,
@@ -95,7 +95,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// `charge` is `None` if a meter dropped the packet.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn account(
         &self,
         item: &mut Item,

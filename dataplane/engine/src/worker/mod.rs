@@ -2,10 +2,9 @@
 //!
 //! The files follow the packet: `screen` (rule tables, slice selectors), `ingress` (parsing),
 //! `lookup`, `session` (rules), `policy`, `metering`, then `encapsulate` or `route`, `framing`
-//! and `output`. `dispatch` carries a packet that leaves that common way.
+//! and `output`. `dispatch` carries a packet that leaves that way.
 //!
-//! The common way is forced inline, into one loop for each stage. Its large functions are not in
-//! debug builds, where that would only multiply the time to compile.
+//! `usual` is a short form of the same steps for the packets that make up nearly all traffic.
 
 mod dispatch;
 mod encapsulate;
@@ -24,6 +23,7 @@ mod relay;
 mod route;
 mod screen;
 mod session;
+mod usual;
 
 use std::sync::Arc;
 use std::sync::atomic::{Ordering::Release, fence};

@@ -208,6 +208,11 @@ impl<P: Packet> Output<P> {
         }
     }
 
+    #[inline(always)]
+    pub fn has_queues(&self) -> bool {
+        self.queued != 0
+    }
+
     /// Has the next flush run every scheduler.
     pub fn wake_queues(&mut self) {
         self.dirty |= self.active;

@@ -54,6 +54,9 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             ) if is_signalling => {
                 let mut tunnel = self.encapsulation(lane, rule, tunnel)?;
                 (tunnel.dscp, tunnel.sequence) = (rule.marking.dscp, None);
+                if let TunnelFormat::Gtpu { sequenced, .. } = &mut tunnel.format {
+                    *sequenced = false;
+                }
                 follow(item, lane.line.status().fed());
                 self.relay(packet, item, tunnel)
             }

@@ -33,7 +33,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn send_routed<H: Header>(
         &mut self,
         packet: &mut P,
@@ -60,7 +60,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         self.send_plain::<H>(packet, item, &way, true)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn send_plain<H: Header>(
         &mut self,
         packet: &mut P,

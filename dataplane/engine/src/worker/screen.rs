@@ -46,8 +46,7 @@ enum Exit<'a> {
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[inline(always)]
     pub(super) fn is_screened(&self, port: PortId) -> bool {
-        self.view.network.filtered_ports >> port.0 & 1 != 0
-            || self.view.slices.selection == Selection::AllFields
+        self.view.network.filtered_ports >> port.0 & 1 != 0 || self.view.slices.needs_all_fields()
     }
 
     /// Leaves in `packets` those that go on as usual, with their items at the start of `items`.

@@ -25,7 +25,7 @@ pub(super) struct Overrides<'a> {
 }
 
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn serve<H: Header>(
         &mut self,
         packet: &mut P,
@@ -75,7 +75,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn enforce<H: Header>(
         &mut self,
         packet: &mut P,
@@ -94,7 +94,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         outcome
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn act<H: Header>(
         &mut self,
         packet: &mut P,
@@ -138,7 +138,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Sends the user's packet as plain IP, or on to another UE's session.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn deliver<H: Header>(
         &mut self,
         packet: &mut P,
@@ -202,8 +202,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 }
 
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn choose<'a, H: Header>(
+#[inline(always)]
+pub(super) fn choose<'a, H: Header>(
     program: &'a Program,
     header: &H,
     flow: Option<&Flow>,
