@@ -1,6 +1,6 @@
-//! Compiles every file in `proto/kedge/v1`.
+//! Compiles every file in `proto/kedge/v1`, and lists those in `yang`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 /// Inline, these would make a context kilobytes to move.
@@ -19,6 +19,21 @@ const BOXED: &[&str] = &[
     ".kedge.v1.MonitorReport.context",
 ];
 
+/// RESTCONF serves them.
+fn list_modules(out: &Path) -> io::Result<()> {
+    println!("cargo::rerun-if-changed=yang");
+    let mut rows = Vec::new();
+    for entry in fs::read_dir("yang")? {
+        let file = entry?.file_name();
+        if let Some(name) = file.to_str().and_then(|file| file.strip_suffix(".yang")) {
+            let path = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/yang/{name}.yang")"#);
+            rows.push(format!("({name:?}, include_str!({path})),\n"));
+        }
+    }
+    rows.sort();
+    fs::write(out.join("modules.rs"), format!("&[{}]", rows.concat()))
+}
+
 fn main() -> io::Result<()> {
     println!("cargo::rerun-if-changed=proto");
     let mut files = Vec::new();
@@ -29,6 +44,7 @@ fn main() -> io::Result<()> {
     files.sort();
 
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    list_modules(&out)?;
     let mut config = tonic_prost_build::Config::new();
     config.enable_type_names();
     for field in BOXED {

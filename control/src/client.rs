@@ -1,13 +1,16 @@
 //! A blocking gRPC client, for the command line.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::runtime::Runtime;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Response, Status};
 
 use crate::proto::agent_client::AgentClient;
-use crate::{ClientRequest, MonitorRequest, Reply, Request, proto};
+use crate::server::read_pem;
+use crate::{BadPem, ClientRequest, MonitorRequest, Reply, Request, proto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A node that does not answer an HTTP/2 ping for this long is given up, however long a call is.
@@ -17,6 +20,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(10);
 pub enum ClientError {
     #[error("cannot reach a node at {endpoint}: {cause}")]
     Connect { endpoint: String, cause: String },
+    #[error(transparent)]
+    Credentials(#[from] BadPem),
     #[error("{}", describe(.0))]
     Call(Box<Status>),
 }
@@ -39,6 +44,26 @@ impl From<Status> for ClientError {
     }
 }
 
+/// PEM files.
+pub struct Credentials {
+    /// The authorities that vouch for the node.
+    pub ca: PathBuf,
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+impl Credentials {
+    fn load(&self) -> Result<ClientTlsConfig, BadPem> {
+        let (ca, _) = read_pem::<CertificateDer>(&self.ca, "certificate")?;
+        let (certificate, _) = read_pem::<CertificateDer>(&self.certificate, "certificate")?;
+        let (key, _) = read_pem::<PrivateKeyDer>(&self.key, "unencrypted private key")?;
+        Ok(ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(ca))
+            .identity(Identity::from_pem(certificate, key))
+            .timeout(CONNECT_TIMEOUT))
+    }
+}
+
 pub struct Client {
     runtime: Runtime,
     channel: Channel,
@@ -47,20 +72,38 @@ pub struct Client {
 impl Client {
     /// `endpoint` is `http://HOST:PORT`, or just `HOST:PORT`.
     pub fn connect(endpoint: &str) -> Result<Self, ClientError> {
+        Self::connect_as(endpoint, None)
+    }
+
+    /// With credentials, `endpoint` is `https://HOST:PORT`, or just `HOST:PORT`.
+    pub fn connect_as(
+        endpoint: &str,
+        credentials: Option<&Credentials>,
+    ) -> Result<Self, ClientError> {
         let failed = |error: &dyn std::error::Error| ClientError::Connect {
             endpoint: endpoint.to_owned(),
             cause: root_cause(error),
         };
-        let scheme = if endpoint.contains("://") {
-            ""
-        } else {
-            "http://"
+        let (scheme, otherwise) = match credentials {
+            Some(_) => ("https", "with a certificate, the scheme must be https"),
+            None => ("http", "without a certificate, the scheme must be http"),
         };
-        let target = Endpoint::from_shared(format!("{scheme}{endpoint}"))
+        let (given, address) = endpoint.split_once("://").unwrap_or((scheme, endpoint));
+        if !given.eq_ignore_ascii_case(scheme) {
+            return Err(failed(&std::io::Error::other(otherwise)));
+        }
+        let mut target = Endpoint::from_shared(format!("{scheme}://{address}"))
             .map_err(|error| failed(&error))?
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(PING_TIMEOUT)
             .keep_alive_timeout(PING_TIMEOUT);
+        if let Some(credentials) = credentials {
+            let host = target.uri().host().unwrap_or_default();
+            let tls = credentials
+                .load()?
+                .domain_name(host.trim_matches(['[', ']']));
+            target = target.tls_config(tls).map_err(|error| failed(&error))?;
+        }
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()

@@ -16,6 +16,7 @@ mod network;
 mod notice;
 pub mod proto;
 mod request;
+mod restconf;
 mod server;
 mod slicing;
 pub mod text;
@@ -23,11 +24,14 @@ mod trees;
 pub mod yang;
 
 pub use agent::{Agent, Caller, PortChange, Serving, fpcp_message};
-pub use client::{Client, ClientError};
+pub use client::{Client, ClientError, Credentials};
 pub use error::{Error, Result};
 pub use notice::Notice;
 pub use request::{ClientRequest, MonitorRequest, Reply, Request};
-pub use server::{Handle, Listen, Server, StartError, Subscription, Unavailable, now};
+pub use server::{
+    BadPem, Handle, Listen, Restconf, Server, StartError, Subscription, Tls, TlsFiles, Unavailable,
+    now,
+};
 
 /// The YANG module of the FPC draft.
 pub const FPC: &str = "ietf-dmm-fpc";

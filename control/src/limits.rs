@@ -1,8 +1,10 @@
 //! Limits of the agent. Those of the data plane are in [`pipeline_spec::limits`].
 
+use std::time::Duration;
+
 /// A request file.
 pub const FILE_BYTES: usize = 256 << 20;
-/// A gRPC message, in either direction.
+/// A gRPC message, or the body of a RESTCONF request.
 pub const MESSAGE_BYTES: usize = 64 << 20;
 /// Objects and arrays within each other.
 pub const NESTING: usize = 32;
@@ -35,6 +37,23 @@ pub const PAGE: usize = 10_000;
 
 /// Combinations of matched values over all rule groups and ACLs, and again over all their uses.
 pub const MATCHES: usize = 1 << 19;
+
+/// Open connections of one front end.
+pub const CONNECTIONS: usize = 1024;
+/// A request's line and headers.
+pub const HEADER_BYTES: usize = 32 << 10;
+/// The large bodies of all RESTCONF requests that are in progress.
+pub const BODIES_BYTES: usize = 256 << 20;
+/// From a connection's start to its first bytes, TLS included, and a pause in a request's body.
+pub const STALL: Duration = Duration::from_secs(10);
+/// The whole body of a RESTCONF request.
+pub const BODY_TIME: Duration = Duration::from_secs(120);
+/// For a RESTCONF request's headers to come, and for any client to take some of what it is sent.
+pub const IDLE: Duration = Duration::from_secs(60);
+/// For a client that was refused to stop sending.
+pub const LINGER: Duration = Duration::from_secs(2);
+/// A file of certificates, keys or revocation lists.
+pub const PEM_BYTES: usize = 16 << 20;
 
 /// Requests that wait for the control thread.
 pub const QUEUED_REQUESTS: usize = 16_384;

@@ -16,7 +16,7 @@ use crate::yang::{self, Path};
 use crate::{Error, Result};
 
 /// The features of `ietf-dmm-fpc` that work.
-const FEATURES: &[&str] = &[
+pub(crate) const FEATURES: &[&str] = &[
     "fpc-basic-agent",
     "fpc-multi-dpn",
     "fpc-basename-registry",

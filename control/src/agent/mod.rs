@@ -39,6 +39,7 @@ use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
 use self::admission::Preemption;
 use self::delayed::Delayed;
+pub(crate) use self::edit::FEATURES;
 pub use self::fpcp::{PortChange, message as fpcp_message};
 use self::monitors::Monitors;
 use self::policy_sets::PolicySets;

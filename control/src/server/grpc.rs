@@ -3,23 +3,19 @@
 use std::pin::Pin;
 
 use pipeline_spec::Time;
-use tokio::net::TcpListener;
 use tokio_stream::{Stream, StreamExt};
-use tonic::transport::server::TcpIncoming;
+use tonic::service::Routes;
 use tonic::{Code, Request, Response, Status};
 
-use super::{Handle, Unavailable};
+use super::{Handle, Listener, Unavailable, http2};
 use crate::proto::agent_server::{self, AgentServer};
 use crate::proto::fpcp_server::FpcpServer;
 use crate::proto::{self, ErrorType};
 use crate::{Caller, ClientRequest, Error, MonitorRequest, Serving, limits};
 
-/// Calls in flight on one connection. More wait at the client.
-const STREAMS: u32 = 1024;
-
 pub(super) type Answer<T> = Result<Response<T>, Status>;
 
-pub(super) async fn serve(listener: TcpListener, handle: Handle) {
+pub(super) async fn serve(listener: Listener, handle: Handle) {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_serving::<AgentServer<Service>>().await;
     reporter.set_serving::<FpcpServer<Service>>().await;
@@ -32,17 +28,12 @@ pub(super) async fn serve(listener: TcpListener, handle: Handle) {
     let service = Service(handle);
     let fpcp = FpcpServer::new(service.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
     let agent = AgentServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
-    let served = tonic::transport::Server::builder()
-        .max_concurrent_streams(STREAMS)
-        .add_service(agent)
+    let routes = Routes::new(agent)
         .add_service(fpcp)
         .add_service(health)
         .add_service(reflection().build_v1().expect(valid))
-        .add_service(reflection().build_v1alpha().expect(valid))
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
-    if let Err(error) = served.await {
-        tracing::error!("gRPC stopped: {error}");
-    }
+        .add_service(reflection().build_v1alpha().expect(valid));
+    http2::serve(listener, routes).await;
 }
 
 impl From<Unavailable> for Status {

@@ -1,40 +1,37 @@
 //! The live agent: one thread that owns it, and one that serves its front ends.
 
+mod body;
 pub(crate) mod codec;
 mod control;
 mod fpcp;
 mod grpc;
+mod http2;
+mod listen;
+mod listener;
 mod subscriptions;
+mod tls;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 
+pub(crate) use body::Timed;
 pub use control::{Handle, Unavailable, now};
+pub use listen::{Listen, Restconf};
+pub(crate) use listener::{Connection, Listener, Protocol, linger};
 pub use subscriptions::Subscription;
+pub(crate) use tls::read_pem;
+pub use tls::{BadPem, Tls, TlsFiles};
 
 use crate::Agent;
 
 /// How long replies that are on their way may take once the server is stopping.
 const GRACE: Duration = Duration::from_millis(200);
-
-/// Where the front ends listen.
-#[derive(Clone, Debug)]
-pub struct Listen {
-    pub grpc: SocketAddr,
-}
-
-impl Default for Listen {
-    fn default() -> Self {
-        Self {
-            grpc: (Ipv4Addr::LOCALHOST, 50051).into(),
-        }
-    }
-}
+/// They read and write large JSON texts, which would hold up every other connection.
+const BLOCKING_THREADS: usize = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -44,12 +41,22 @@ pub enum StartError {
         address: SocketAddr,
         cause: io::Error,
     },
+    #[error(
+        "`{key}` in [control] is {address}, which is beyond loopback, so anyone who reaches it \
+         would control the node; set [control.tls], or else \
+         `allow_unauthenticated_remote_clients = true`"
+    )]
+    Exposed {
+        key: &'static str,
+        address: SocketAddr,
+    },
     #[error("cannot start the agent's threads: {0}")]
     Thread(#[from] io::Error),
 }
 
 pub struct Server {
     grpc: SocketAddr,
+    restconf: Option<SocketAddr>,
     handle: Handle,
     stop: oneshot::Sender<()>,
     front_ends: JoinHandle<()>,
@@ -60,23 +67,32 @@ impl Server {
     /// Returns once the front ends listen. The threads take the caller's CPU affinity.
     pub fn start(agent: Agent, listen: &Listen) -> Result<Self, StartError> {
         let runtime = tokio::runtime::Builder::new_current_thread()
+            .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
             .build()?;
-        let listener = runtime.block_on(bind("grpc", listen.grpc))?;
-        let grpc = listener.local_addr()?;
+        let (listener, restconf_listener) = runtime.block_on(listen.bind())?;
+        let grpc = listener.address()?;
+        let restconf = restconf_listener.as_ref().map(Listener::address);
+        let restconf = restconf.transpose()?;
         let (handle, control) = control::spawn(agent)?;
         let (stop, stopped) = oneshot::channel();
         runtime.spawn(grpc::serve(listener, handle.clone()));
+        if let Some(listener) = restconf_listener {
+            let names = listen.host_names.clone();
+            runtime.spawn(crate::restconf::serve(listener, handle.clone(), names));
+        }
+        let listeners = 1 + usize::from(restconf.is_some());
         let front_ends = thread::Builder::new().name("kedge-serve".into());
         let front_ends = front_ends.spawn(move || {
             runtime.block_on(async {
-                if stopped.await.is_ok() && runtime.metrics().num_alive_tasks() > 1 {
+                if stopped.await.is_ok() && runtime.metrics().num_alive_tasks() > listeners {
                     tokio::time::sleep(GRACE).await;
                 }
             });
         })?;
         Ok(Self {
             grpc,
+            restconf,
             handle,
             stop,
             front_ends,
@@ -87,6 +103,10 @@ impl Server {
     /// Where gRPC listens, which tells the port if zero was asked for.
     pub fn grpc_address(&self) -> SocketAddr {
         self.grpc
+    }
+
+    pub fn restconf_address(&self) -> Option<SocketAddr> {
+        self.restconf
     }
 
     pub fn handle(&self) -> &Handle {
@@ -102,13 +122,4 @@ impl Server {
         let joined = self.front_ends.join().and(agent);
         joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
-}
-
-async fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, StartError> {
-    let listener = TcpListener::bind(address).await;
-    listener.map_err(|cause| StartError::Listen {
-        key,
-        address,
-        cause,
-    })
 }

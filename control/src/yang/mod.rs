@@ -14,7 +14,7 @@ mod wire;
 mod write;
 
 pub use json::Json;
-pub use path::Path;
+pub use path::{Node, Path};
 
 use crate::Result;
 

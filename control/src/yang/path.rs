@@ -1,7 +1,10 @@
 //! Paths to nodes, and reading and deleting by them.
 
+mod nodes;
+
 use std::fmt;
 
+pub use self::nodes::Node;
 use super::schema::{self, Field, Message};
 use super::wire::{Value, identity, items, put};
 use super::{Json, Model, check, decode, read};

@@ -3,6 +3,7 @@
 //! Each section is a struct that refuses unknown keys. A value's type checks it (`values`), and
 //! what relates several keys is checked as the [`Node`] is built (`topology`).
 
+mod control;
 mod links;
 mod process;
 mod settings;
@@ -20,8 +21,9 @@ use pipeline_spec::{Node, Role};
 use serde::Deserialize;
 use toml::Spanned;
 
+pub use self::control::Control;
 pub use self::links::Port;
-pub use self::process::{Control, Dpdk};
+pub use self::process::Dpdk;
 pub use self::tenants::Tenants;
 use self::values::{Address, Unavailable, Value};
 use crate::text::{self, shown};

@@ -1,14 +1,11 @@
-//! The sections that only a running node uses.
+//! `[dpdk]`, which only a running node uses.
 
-use std::net::SocketAddr;
-
-use kedge_control::Listen;
 use pipeline_spec::limits;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::Problem;
-use super::values::{Number, OneOrMany, Unavailable, Value, Within};
+use super::values::{Number, OneOrMany, Within};
 
 /// EAL options that kedge sets itself or cannot work with, and what to use instead.
 const RESERVED: &[(&[&str], &str)] = &[
@@ -76,27 +73,5 @@ impl Dpdk {
             }
         }
         Ok(())
-    }
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a [control] section")]
-pub struct Control {
-    grpc: Option<Value<SocketAddr>>,
-    #[serde(rename = "restconf")]
-    _restconf: Option<Unavailable>,
-    #[serde(rename = "metrics")]
-    _metrics: Option<Unavailable>,
-    #[serde(rename = "pfcp")]
-    _pfcp: Option<Unavailable>,
-}
-
-impl Control {
-    pub fn listen(&self) -> Listen {
-        let mut listen = Listen::default();
-        if let Some(address) = self.grpc {
-            listen.grpc = *address;
-        }
-        listen
     }
 }

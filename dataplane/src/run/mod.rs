@@ -45,6 +45,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     end_on_panic();
     let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
     let mut config = Config::load(&arguments.config, Purpose::Run)?;
+    let listen = config.control.listen(&arguments.config);
+    let listen = listen.with_context(|| shown_path(&arguments.config))?;
     let cores = Cores::plan(config.dpdk.workers())?;
     cores.keep_off_workers()?;
 
@@ -88,15 +90,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         }),
     );
     let bound = (config.tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config));
-    let outcome = bound.and_then(|()| {
-        serve(
-            agent,
-            &arguments.apply,
-            &config.control.listen(),
-            &threads,
-            &mut signals,
-        )
-    });
+    let outcome =
+        bound.and_then(|()| serve(agent, &arguments.apply, &listen, &threads, &mut signals));
     threads.stop();
     outcome?;
     pools.check_full()
@@ -122,10 +117,11 @@ fn serve(
     }
     let server = Server::start(agent, listen)?;
     threads.start_forwarding();
-    let printed = print(&format!(
-        "kedge is ready: gRPC at {}\n",
-        server.grpc_address()
-    ));
+    let mut ready = format!("kedge is ready: gRPC at {}", server.grpc_address());
+    if let Some(address) = server.restconf_address() {
+        ready += &format!(", RESTCONF at {address}");
+    }
+    let printed = print(&(ready + "\n"));
     if let Err(error) = printed {
         tracing::warn!("cannot write to standard output: {error}");
     }
