@@ -173,6 +173,17 @@ impl Client {
         self.wait(self.agent().list_slices(proto::ListSlicesRequest {}))
     }
 
+    pub fn pfcp_status(&self) -> Result<proto::PfcpStatus, ClientError> {
+        self.wait(self.agent().get_pfcp_status(proto::GetPfcpStatusRequest {}))
+    }
+
+    pub fn pfcp_sessions(
+        &self,
+        request: proto::ListPfcpSessionsRequest,
+    ) -> Result<proto::PfcpSessionPage, ClientError> {
+        self.wait(self.agent().list_pfcp_sessions(request))
+    }
+
     pub fn counters(&self) -> Result<proto::Counters, ClientError> {
         self.wait(self.agent().get_counters(proto::GetCountersRequest {}))
     }

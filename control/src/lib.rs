@@ -14,6 +14,7 @@ pub mod limits;
 mod model;
 mod network;
 mod notice;
+pub mod pfcp;
 pub mod proto;
 mod request;
 mod restconf;

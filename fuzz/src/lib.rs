@@ -2,3 +2,4 @@
 
 mod frames;
 pub mod packets;
+pub mod pfcp;

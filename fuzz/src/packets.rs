@@ -153,7 +153,7 @@ fn check_frame(frame: &[u8]) {
     }
 }
 
-fn node() -> Node {
+pub(crate) fn node() -> Node {
     let port = |name: &str| Port {
         name: name.into(),
         mac: Mac([2, 0, 0, 0, 0, 1]),

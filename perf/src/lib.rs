@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use pipeline_spec::{Interface, Mac, Node, Port, PortId};
 
 /// Runs `command`, and gives its standard output.
 pub fn output(command: &mut Command) -> Result<String> {
@@ -28,4 +29,24 @@ pub fn build_peer(name: &str) -> Result<PathBuf> {
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
+}
+
+/// One link, at 192.0.2.1.
+pub fn node() -> Result<Node> {
+    Ok(Node {
+        ports: vec![Port {
+            name: "link".into(),
+            mac: Mac([2, 0, 0, 0, 0, 1]),
+            speed: None,
+        }],
+        interfaces: vec![Interface {
+            name: "link".into(),
+            port: PortId(0),
+            vlans: Vec::new(),
+            addresses: vec!["192.0.2.1/24".parse()?],
+            mtu: 1500,
+            proxied: Vec::new(),
+        }],
+        ..Node::default()
+    })
 }

@@ -16,6 +16,9 @@ pub enum Change {
     RemoveSession(SessionId),
     /// Sends a GTP-U End Marker on a tunnel that the session has left, after its last packet.
     EndMarker(SessionId, RemoteTunnel),
+    /// Takes a GTP-U message as if a port had received it for that tunnel. It is dropped if too
+    /// many wait.
+    Inject(LocalTunnel, Vec<u8>),
     /// Creates the table or replaces it, for everything that uses it.
     PutTable(TableId, Table),
     /// Packets that still reach a removed table are dropped.

@@ -74,6 +74,7 @@ named! {
         ReassemblyTimeout "reassembly_timeout" "The other fragments did not arrive in time."
         BufferFull "buffer_full" "The buffer for idle UEs is full, for the context or the node."
         BufferTimeout "buffer_timeout" "The UE stayed idle for too long."
+        BufferDiscarded "buffer_discarded" "The control plane had the idle UE's packets dropped."
         QueueFull "queue_full" "The slice class's queue is full."
         QueueDelay "queue_delay" "Active queue management dropped it to keep the delay low."
         QueueAboveCir "queue_above_cir" "It was above its class's CIR while the queue was filling."
@@ -105,5 +106,6 @@ named! {
         GtpSignalling "gtp_signalling" "A GTP-U message other than a G-PDU."
         Fragment "fragment" "A fragment after the first one of its packet."
         Copy "copy" "A copy that a policy asked for."
+        Injected "injected" "A G-PDU that the control side received from the kernel."
     }
 }

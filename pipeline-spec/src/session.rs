@@ -25,6 +25,8 @@ pub struct Session {
     /// Leave a UE's router solicitations to the rules. Otherwise the node answers those that
     /// arrive in a tunnel under [`Check::Source`], with the session's /64 prefixes.
     pub forward_solicitations: bool,
+    /// Drop what the rules that these replace have buffered, instead of passing it on.
+    pub drops_held: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,6 +51,8 @@ pub struct Rule {
     /// fragmentation. Between GTP-U tunnels the payload need not be IP, and sequence numbers,
     /// extension headers and End Markers are passed on too.
     pub relay: bool,
+    /// A relay leaves the received PDU session container out, also where it adds none.
+    pub removes_container: bool,
     pub action: Action,
 }
 
@@ -67,6 +71,7 @@ impl Rule {
             marking: Marking::default(),
             mtu: None,
             relay: false,
+            removes_container: false,
             action,
         }
     }

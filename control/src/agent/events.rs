@@ -16,6 +16,7 @@ impl Agent {
             let Some(event) = self.pipeline.next_event() else {
                 break;
             };
+            self.with_pfcp(now, |pfcp, _| pfcp.notice(now, &event));
             let Some((kind, context, mut event)) = self.describe(event) else {
                 continue;
             };

@@ -18,6 +18,7 @@ mod fpcp;
 mod listing;
 mod monitors;
 mod operation;
+mod pfcp;
 mod policy_sets;
 mod pools;
 mod references;
@@ -51,6 +52,7 @@ use self::shared_rates::SubscriberRate;
 use self::tenancy::Tenancy;
 use crate::compile::Compiler;
 use crate::model::{DEFAULT_TENANT, Id, Journaled, Link, Serial, State};
+use crate::pfcp::Pfcp;
 use crate::proto::DataTrees;
 use crate::slicing::Ledger;
 use crate::trees::Compiled;
@@ -80,6 +82,7 @@ pub struct Agent {
     /// The trees from before the transaction, if it has edited them.
     replaced_trees: Option<(DataTrees, Compiled)>,
 
+    pfcp: Option<Box<Pfcp>>,
     cursors: Cursors,
     repeats: Repeats,
     delayed: Delayed,
@@ -108,6 +111,7 @@ impl Agent {
             preemptions: Vec::new(),
             changes: Vec::new(),
             replaced_trees: None,
+            pfcp: None,
             cursors: Cursors::default(),
             repeats: Repeats::default(),
             delayed: Delayed::default(),
@@ -145,7 +149,11 @@ impl Agent {
     /// When [`advance`](Self::advance) next has something to do.
     pub fn deadline(&self) -> Option<Time> {
         let recurring = self.monitors.next_turn();
-        self.planned().into_iter().chain(recurring).min()
+        let pfcp = self.pfcp.as_deref().and_then(Pfcp::deadline);
+        [self.planned(), recurring, pfcp]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// The [`deadline`](Self::deadline) of what happens only once.
@@ -160,6 +168,7 @@ impl Agent {
         self.take_events(now);
         self.run_delayed(now);
         self.run_monitors(now);
+        self.with_pfcp(now, Pfcp::advance);
     }
 
     pub fn take_notifications(&mut self) -> Vec<Notice> {

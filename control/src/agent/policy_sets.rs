@@ -12,7 +12,7 @@ use crate::proto::Context;
 use crate::{Error, Result};
 
 /// The tables above these are for interfaces.
-const SETS: usize = (limits::TABLES - limits::INTERFACES) / 2;
+const SETS: usize = (limits::TABLES - limits::INTERFACES - crate::pfcp::limits::TREATMENTS) / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SetId(u16);

@@ -126,6 +126,9 @@ impl Agent {
     /// After an edit of the node's trees: refuses the loss of a slice or an instance that is in
     /// use, and marks the users of one whose id has changed.
     pub(super) fn check_node_links(&self, before: &Compiled, work: &mut Work) -> Result<()> {
+        if let Some(pfcp) = &self.pfcp {
+            pfcp.check_trees(before, &self.compiled)?;
+        }
         let mut links: Vec<_> = self.state.index.to_node().collect();
         links.sort_unstable();
         for link in links {

@@ -102,7 +102,7 @@ impl Serving<'_> {
         caller.map(|(_, tenant)| tenant)
     }
 
-    fn operator(&self) -> Result<&Agent> {
+    pub(crate) fn operator(&self) -> Result<&Agent> {
         match self.confines() {
             Some(tenant) => Err(outside(tenant)),
             None => Ok(self.agent),

@@ -94,6 +94,7 @@ impl Compiler<'_> {
             prefixes,
             rules,
             forward_solicitations: reports || !bearers[0].is_enabled,
+            drops_held: false,
         })
     }
 }

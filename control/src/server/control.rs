@@ -10,6 +10,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError};
 use pipeline_spec::Time;
 use tokio::sync::oneshot;
 
+use super::pfcp::Sockets;
 use super::subscriptions::{Readers, Subscription};
 use crate::proto::WatchRequest;
 use crate::proto::notification::Kind;
@@ -90,7 +91,7 @@ impl Handle {
     }
 }
 
-pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)> {
+pub(super) fn spawn(mut agent: Agent, pfcp: Sockets) -> io::Result<(Handle, JoinHandle<Agent>)> {
     let (jobs, queue) = crossbeam_channel::bounded(limits::QUEUED_REQUESTS);
     let readers = Readers::default();
     let handle = Handle {
@@ -102,6 +103,7 @@ pub(super) fn spawn(mut agent: Agent) -> io::Result<(Handle, JoinHandle<Agent>)>
         let mut busy_until = Time(0);
         while run_batch(&mut agent, &queue, busy_until) {
             agent.advance(now());
+            agent.send_pfcp(|datagram| pfcp.send(&datagram));
             let notices = agent.take_notifications();
             for notice in &notices {
                 if matches!(notice.notification.kind, Some(Kind::Event(_))) {

@@ -207,6 +207,24 @@ impl agent_server::Agent for Service {
         self.run(request, |agent, _, _| agent.slices()).await
     }
 
+    async fn get_pfcp_status(
+        &self,
+        request: Request<proto::GetPfcpStatusRequest>,
+    ) -> Answer<proto::PfcpStatus> {
+        self.run(request, |agent, _, _| Ok(agent.operator()?.pfcp_status()))
+            .await
+    }
+
+    async fn list_pfcp_sessions(
+        &self,
+        request: Request<proto::ListPfcpSessionsRequest>,
+    ) -> Answer<proto::PfcpSessionPage> {
+        self.run(request, |agent, _, page| {
+            agent.operator()?.pfcp_sessions(&page)
+        })
+        .await
+    }
+
     async fn get_counters(
         &self,
         request: Request<proto::GetCountersRequest>,

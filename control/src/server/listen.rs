@@ -28,6 +28,9 @@ pub struct Listen {
     pub allow_unauthenticated: bool,
     /// The names, besides `localhost`, by which RESTCONF may be called without TLS.
     pub host_names: Vec<String>,
+    /// PFCP is off without any.
+    pub pfcp: Vec<SocketAddr>,
+    pub pfcp_settings: crate::pfcp::Settings,
 }
 
 impl Default for Listen {
@@ -38,6 +41,8 @@ impl Default for Listen {
             tls: None,
             allow_unauthenticated: false,
             host_names: Vec::new(),
+            pfcp: Vec::new(),
+            pfcp_settings: Default::default(),
         }
     }
 }

@@ -8,6 +8,7 @@ mod grpc;
 mod http2;
 mod listen;
 mod listener;
+mod pfcp;
 mod subscriptions;
 mod tls;
 
@@ -57,6 +58,7 @@ pub enum StartError {
 pub struct Server {
     grpc: SocketAddr,
     restconf: Option<SocketAddr>,
+    pfcp: Vec<SocketAddr>,
     handle: Handle,
     stop: oneshot::Sender<()>,
     front_ends: JoinHandle<()>,
@@ -65,7 +67,7 @@ pub struct Server {
 
 impl Server {
     /// Returns once the front ends listen. The threads take the caller's CPU affinity.
-    pub fn start(agent: Agent, listen: &Listen) -> Result<Self, StartError> {
+    pub fn start(mut agent: Agent, listen: &Listen) -> Result<Self, StartError> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
@@ -74,7 +76,9 @@ impl Server {
         let grpc = listener.address()?;
         let restconf = restconf_listener.as_ref().map(Listener::address);
         let restconf = restconf.transpose()?;
-        let (handle, control) = control::spawn(agent)?;
+        let sockets = pfcp::Sockets::open(&mut agent, listen)?;
+        let (handle, control) = control::spawn(agent, sockets.clone())?;
+        sockets.serve(&runtime, &handle);
         let (stop, stopped) = oneshot::channel();
         runtime.spawn(grpc::serve(listener, handle.clone()));
         if let Some(listener) = restconf_listener {
@@ -93,6 +97,7 @@ impl Server {
         Ok(Self {
             grpc,
             restconf,
+            pfcp: sockets.addresses().take(listen.pfcp.len()).collect(),
             handle,
             stop,
             front_ends,
@@ -107,6 +112,10 @@ impl Server {
 
     pub fn restconf_address(&self) -> Option<SocketAddr> {
         self.restconf
+    }
+
+    pub fn pfcp_addresses(&self) -> &[SocketAddr] {
+        &self.pfcp
     }
 
     pub fn handle(&self) -> &Handle {

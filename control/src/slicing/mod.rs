@@ -23,7 +23,7 @@ use ipnet::IpNet;
 use pipeline_spec::{Change, Match, Node, Pattern, PortId, PortSlices, Slice, SliceId, Slicing};
 
 use self::budget::{Budget, Claim};
-pub(crate) use self::guarantee::Guarantee;
+pub(crate) use self::guarantee::{Arp, Guarantee};
 pub(crate) use self::ids::Ids;
 pub(crate) use self::ledger::Ledger;
 use self::members::{Membership, Topologies};

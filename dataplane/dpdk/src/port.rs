@@ -58,6 +58,15 @@ impl Port {
         self.0.id
     }
 
+    /// Gives a tap's interface in the kernel this MAC. False if it did not take it.
+    pub fn set_kernel_mac(&self, addr_bytes: [u8; 6]) -> bool {
+        let _lock = self.0.control.lock();
+        let mut address = sys::rte_ether_addr { addr_bytes };
+        // SAFETY: The port is open, the lock is held, and DPDK copies the address.
+        let program = || unsafe { sys::rte_eth_dev_default_mac_addr_set(self.id(), &mut address) };
+        self.0.kernel_side.is_some().then(program) == Some(0)
+    }
+
     /// It does not wait for negotiation.
     pub fn link(&self) -> Link {
         let _lock = self.0.control.lock();

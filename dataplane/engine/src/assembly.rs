@@ -70,6 +70,7 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
             .collect(),
         events: Mutex::default(),
         events_lost: Default::default(),
+        injected: Mutex::default(),
         tables: tables.clone(),
     });
     let worker = |(id, rings)| {

@@ -1,6 +1,7 @@
 //! What the publisher and the host thread share. Workers take none of these locks.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -13,6 +14,15 @@ use crate::tables::neighbors::Registry;
 use crate::tables::path::Peers;
 use crate::tally::Tally;
 
+const INJECTED: usize = 1024;
+
+/// GTP-U messages from the control side, each with the node's address that it is for.
+#[derive(Default)]
+pub struct Injected {
+    pub waiting: Vec<(IpAddr, Vec<u8>)>,
+    pub lost: usize,
+}
+
 pub struct Shared {
     pub tables: Arc<Tables>,
     pub neighbors: Mutex<Registry>,
@@ -23,9 +33,18 @@ pub struct Shared {
     pub counts: Box<[Arc<Counts>]>,
     pub events: Mutex<VecDeque<Event>>,
     pub events_lost: Tally,
+    pub injected: Mutex<Injected>,
 }
 
 impl Shared {
+    pub fn inject(&self, to: IpAddr, message: &[u8]) {
+        let mut injected = self.injected.lock();
+        match injected.waiting.len() < INJECTED && message.len() <= limits::MAX_MTU.into() {
+            true => injected.waiting.push((to, message.to_vec())),
+            false => injected.lost += 1,
+        }
+    }
+
     /// Only the host thread raises events.
     pub fn raise(&self, event: Event) {
         let mut events = self.events.lock();

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use kedge_control::{Listen, Restconf, Tls, TlsFiles};
 use serde::Deserialize;
+use toml::Spanned;
 
 use super::values::{OneOrMany, Parse, Unavailable, Value};
 
@@ -19,8 +20,10 @@ pub struct Control {
     tls: Option<TlsSection>,
     #[serde(rename = "metrics")]
     _metrics: Option<Unavailable>,
-    #[serde(rename = "pfcp")]
-    _pfcp: Option<Unavailable>,
+    pub(super) pfcp: Option<Spanned<OneOrMany<super::pfcp::Listener>>>,
+    /// From the section of its own.
+    #[serde(skip)]
+    pub(super) pfcp_settings: kedge_control::pfcp::Settings,
 }
 
 #[derive(Debug, Deserialize)]
@@ -63,6 +66,8 @@ impl Control {
             restconf: *self.restconf,
             allow_unauthenticated: self.allow_unauthenticated_remote_clients,
             host_names: names.map(|name| name.0.clone()).collect(),
+            pfcp: super::pfcp::addresses(self),
+            pfcp_settings: self.pfcp_settings.clone(),
             ..Listen::default()
         };
         if let Some(address) = self.grpc {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::Problem;
-use super::values::{Address, LinkAddress, Name, Number, OneOrMany, Value};
+use super::values::{Address, LinkAddress, Name, Number, OneOrMany, Parse, Value};
 
 type Mtu = Number<{ limits::MIN_MTU as u32 }, { limits::MAX_MTU as u32 }>;
 type VlanId = Number<1, 4094>;
@@ -26,12 +26,31 @@ pub struct Port {
     pub(super) proxy: Option<OneOrMany<IpNet>>,
     queues: Option<Number<1, { limits::WORKERS as u32 }>>,
     descriptors: Option<Number<64, 32_768>>,
+    kernel_tap: Option<Value<TapName>>,
+}
+
+#[derive(Debug)]
+struct TapName(String);
+
+impl Parse for TapName {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_plain = |c: u8| c.is_ascii_alphanumeric() || b"-_".contains(&c);
+        match (1..16).contains(&text.len()) && text.bytes().all(is_plain) {
+            true => Ok(Self(text.into())),
+            false => Err("expected an interface name: 1 to 15 letters, digits, - or _".into()),
+        }
+    }
 }
 
 impl Port {
     /// Every port of a configuration that was loaded to run has one.
     pub fn device(&self) -> Option<&DeviceName> {
         self.device.as_ref().map(|device| &device.get_ref().0)
+    }
+
+    /// The interface by which the kernel shares the port.
+    pub fn kernel_tap(&self) -> Option<&str> {
+        self.kernel_tap.as_ref().map(|name| &*name.0.0)
     }
 
     pub fn mac(&self) -> Option<Mac> {

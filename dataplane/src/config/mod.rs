@@ -5,6 +5,7 @@
 
 mod control;
 mod links;
+mod pfcp;
 mod process;
 mod settings;
 mod tenants;
@@ -65,8 +66,7 @@ struct File {
     limits: settings::Limits,
     operators: Option<Vec<String>>,
     tenant: Vec<tenants::Tenant>,
-    #[serde(rename = "pfcp")]
-    _pfcp: Option<Unavailable>,
+    pfcp: Option<pfcp::Pfcp>,
     #[serde(rename = "state")]
     _state: Option<Unavailable>,
 }
@@ -141,12 +141,13 @@ impl Config {
 
     fn parse(text: &str, purpose: Purpose) -> Result<Self, String> {
         let build = || {
-            let file: File = toml::from_str(text)?;
+            let mut file: File = toml::from_str(text)?;
             if purpose == Purpose::Run {
                 links::check_devices(&file.port)?;
             }
             file.dpdk.check()?;
             let node = topology::node(&file, settings::settings(&file, purpose)?)?;
+            file.control.pfcp_settings = pfcp::settings(&file, &node)?;
             Ok(Self {
                 node,
                 tenants: Tenants::new(file.operators, file.tenant)?,

@@ -1,13 +1,16 @@
 //! Starts DPDK and the ports.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use dpdk::{Device, DeviceName, DeviceOptions, Eal, EalOptions};
+use anyhow::{Context, anyhow, ensure};
+use dpdk::{Device, DeviceName, DeviceOptions, Eal, EalOptions, NumaNode};
 use kedge_engine::Resources;
 use pipeline_spec::{BitRate, Mac, Node, PortId, Speed};
 
 use super::cores::Cores;
+use super::kernel::Tap;
 use super::pools::{self, Pools, Supply};
 use super::queues::{self, Queues};
 use crate::config::Config;
@@ -19,6 +22,7 @@ pub struct Devices {
     pub eal: Eal,
     pub pools: Pools,
     pub ports: Vec<dpdk::Port>,
+    pub taps: Vec<Tap>,
     /// By worker.
     pub queues: Vec<Queues>,
     pub resources: Resources,
@@ -27,11 +31,19 @@ pub struct Devices {
 /// Fills in the MACs and speeds that the configuration leaves to the devices.
 pub fn start(config: &mut Config, cores: &Cores) -> anyhow::Result<Devices> {
     let workers = cores.workers.len();
-    let names: Vec<_> = config
+    let mut names: Vec<_> = config
         .ports
         .iter()
         .filter_map(|port| port.device().cloned())
         .collect();
+    let mut shared = Vec::new();
+    for (index, port) in config.ports.iter().enumerate() {
+        if let Some(name) = port.kernel_tap() {
+            let device = format!("net_tap_kernel{index},iface={name}").parse();
+            names.push(device.map_err(|cause| anyhow!("kernel_tap {name}: {cause}"))?);
+            shared.push((PortId(index as u8), name.to_owned()));
+        }
+    }
     let shape = pools::shape(config, workers);
     let mut extra_arguments = config.dpdk.eal();
     let no_huge = extra_arguments
@@ -79,6 +91,33 @@ pub fn start(config: &mut Config, cores: &Cores) -> anyhow::Result<Devices> {
             started.tx_ring_buffers + queues::deal(id, started.rx, started.tx, &mut queues);
         ports.push(started.port);
     }
+    let mut taps = Vec::new();
+    let addresses = Arc::new(BTreeSet::from_iter(config.node.addresses()));
+    for (index, (port, name)) in (ports.len()..).zip(shared) {
+        let options = DeviceOptions {
+            queues: 1,
+            descriptors: 256,
+            mac: None,
+            ..options(config, port, workers)
+        };
+        let pool = pools.nearest(NumaNode::ANY).usual;
+        let started = Device::open(eal, &names[index]).and_then(|own| own.start(&options, pool));
+        let started = started.with_context(|| format!("kernel_tap {name}"))?;
+        let mac = config.node.ports[usize::from(port.0)].mac;
+        ensure!(
+            started.port.set_kernel_mac(mac.0),
+            "kernel_tap {name} does not take the MAC {mac}"
+        );
+        let tap = Tap {
+            port,
+            exit: PortId(index as u8),
+            addresses: addresses.clone(),
+            lost: Arc::default(),
+        };
+        in_transmission += queues::deal(tap.exit, started.rx, started.tx, &mut queues);
+        queues.iter_mut().for_each(|own| own.add_tap(tap.clone()));
+        taps.push(tap);
+    }
     learn_speeds(&mut config.node, &ports, &names);
     let spare_buffers = pools.spare(workers, in_transmission)?;
     let resources = Resources {
@@ -91,6 +130,7 @@ pub fn start(config: &mut Config, cores: &Cores) -> anyhow::Result<Devices> {
         eal,
         pools,
         ports,
+        taps,
         queues,
         resources,
     })

@@ -1,6 +1,7 @@
 //! The pipeline of a live node: the engine's, with what only the devices know.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipnet::IpNet;
 use kedge_engine::Publisher;
@@ -9,11 +10,13 @@ use pipeline_spec::{
     NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Usage, Volume,
 };
 
+use super::kernel::Tap;
 use super::pace::Pace;
 
 pub struct Live {
     pub publisher: Publisher,
     pub ports: Vec<dpdk::Port>,
+    pub taps: Vec<Tap>,
     pub pace: Arc<Pace>,
 }
 
@@ -41,6 +44,9 @@ impl Pipeline for Live {
                 bytes: losses.oversized_bytes,
             };
             oversized += losses.oversized;
+        }
+        for tap in &self.taps {
+            statistics.ports[usize::from(tap.port.0)].device.missed += tap.lost.load(Relaxed);
         }
         for (reason, count) in &mut statistics.drops {
             if *reason == DropReason::Oversized {

@@ -3,6 +3,7 @@
 mod cores;
 mod devices;
 mod frame;
+mod kernel;
 mod live;
 mod pace;
 mod pools;
@@ -54,6 +55,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         eal,
         pools,
         ports,
+        taps,
         queues,
         resources,
     } = devices::start(&mut config, &cores)?;
@@ -86,6 +88,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         Box::new(Live {
             publisher,
             ports,
+            taps,
             pace,
         }),
     );
@@ -116,6 +119,9 @@ fn serve(
         }
     }
     let server = Server::start(agent, listen)?;
+    for address in server.pfcp_addresses() {
+        tracing::info!("PFCP listens at {address}");
+    }
     threads.start_forwarding();
     let mut ready = format!("kedge is ready: gRPC at {}", server.grpc_address());
     if let Some(address) = server.restconf_address() {

@@ -36,7 +36,8 @@ pub fn shape(config: &Config, workers: usize) -> PoolShape {
         .ports
         .iter()
         .map(|port| 2 * u32::from(port.queues(workers)) * u32::from(port.descriptors()));
-    let per_worker = 1024 + config.ports.len() as u32 * RELAY_FRAMES;
+    let taps = config.ports.iter().filter_map(|port| port.kernel_tap());
+    let per_worker = 1024 + (config.ports.len() + 2 * taps.count()) as u32 * RELAY_FRAMES;
     let enough = rings.sum::<u32>()
         + workers as u32 * per_worker
         + config.node.settings.buffering.packets_per_node

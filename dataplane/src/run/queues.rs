@@ -8,9 +8,10 @@ use std::sync::Arc;
 use crossbeam_queue::ArrayQueue;
 use dpdk::{RxQueue, TxQueue};
 use kedge_engine::{BURST, Burst, Pool, Ports};
-use pipeline_spec::PortId;
+use pipeline_spec::{PortId, Time};
 
 use super::frame::{Allocator, Frame};
+use super::kernel::{Reader, Tap};
 
 /// The length of a ring between workers.
 pub const RELAY_FRAMES: u32 = 512;
@@ -37,6 +38,14 @@ pub struct Queues {
     /// By port.
     exits: Vec<Exit>,
     relays: Vec<Relay>,
+    taps: Vec<Tap>,
+}
+
+/// What a worker reads.
+pub struct Input {
+    /// Each with its port's tap.
+    pub ports: Vec<(PortId, RxQueue, Option<Tap>)>,
+    pub taps: Vec<Reader>,
 }
 
 /// Call it for each port in order. Returns how many frames the port's relays can hold.
@@ -65,9 +74,25 @@ pub fn deal(port: PortId, rx: Vec<RxQueue>, tx: Vec<TxQueue>, workers: &mut [Que
 }
 
 impl Queues {
-    pub fn split(self, allocator: Allocator) -> (Vec<(PortId, RxQueue)>, Output) {
+    /// Its queues are dealt like those of a port.
+    pub fn add_tap(&mut self, tap: Tap) {
+        self.taps.push(tap);
+    }
+
+    pub fn split(self, allocator: Allocator) -> (Input, Output) {
+        let (mut ports, mut taps, due) = (Vec::new(), Vec::new(), Time(0));
+        for (id, queue) in self.rx {
+            let tap = self
+                .taps
+                .iter()
+                .find(|tap| [tap.port, tap.exit].contains(&id));
+            match tap.cloned() {
+                Some(tap) if tap.exit == id => taps.push(Reader { tap, queue, due }),
+                tap => ports.push((id, queue, tap)),
+            }
+        }
         (
-            self.rx,
+            Input { ports, taps },
             Output {
                 exits: self.exits,
                 relays: self.relays,

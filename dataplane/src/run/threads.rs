@@ -14,7 +14,7 @@ use super::cores;
 use super::frame::{Allocator, Frame};
 use super::pace::Pace;
 use super::pools::Pools;
-use super::queues::{Output, Queues};
+use super::queues::{Input, Output, Queues};
 
 /// Links are polled, since few drivers raise an interrupt. One that is down is polled more often,
 /// so that traffic can start soon after it comes up.
@@ -144,20 +144,21 @@ fn take_core(eal: Eal, core: usize) -> anyhow::Result<dpdk::Registration> {
     Ok(eal.register_thread()?)
 }
 
-fn forward(
-    worker: &mut Worker<Frame>,
-    mut rx: Vec<(PortId, dpdk::RxQueue)>,
-    output: &mut Output,
-    pace: &Pace,
-) {
+fn forward(worker: &mut Worker<Frame>, mut rx: Input, output: &mut Output, pace: &Pace) {
     let mut burst = Burst::new();
     while !pace.is_stopping() {
         let now = pace.now();
         let mut has_worked = false;
         if pace.is_forwarding() {
-            for (port, queue) in &mut rx {
+            for reader in &mut rx.taps {
+                has_worked |= reader.poll(now, output);
+            }
+            for (port, queue, tap) in &mut rx.ports {
                 queue.receive(&mut burst);
                 if !burst.is_empty() {
+                    if let Some(tap) = tap {
+                        tap.divert(&mut burst, output);
+                    }
                     worker.receive(now, *port, &mut burst, output);
                     has_worked = true;
                 }

@@ -2,6 +2,7 @@
 
 mod contexts;
 mod node;
+mod pfcp;
 mod rules;
 pub mod slices;
 mod table;
@@ -39,6 +40,10 @@ enum Subject {
     Slices,
     /// Filter-based RIBs and attached ACLs, with what their rules have matched
     Rules,
+    /// PFCP associations and message counts
+    Pfcp,
+    /// PFCP sessions, with their rules and counters
+    Sessions,
 }
 
 /// One answer in both of its forms.
@@ -56,6 +61,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         Some(Subject::Neighbors) => node::neighbors(&client.neighbors()?),
         Some(Subject::Slices) => slices::view(&client.slices()?),
         Some(Subject::Rules) => rules::view(&client.rules()?),
+        Some(Subject::Pfcp) => pfcp::status(&client.pfcp_status()?),
+        Some(Subject::Sessions) => return pfcp::sessions(&client, arguments.json),
         Some(Subject::Contexts(selection)) => {
             return contexts::show(&client, selection, arguments.json);
         }

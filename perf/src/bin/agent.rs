@@ -10,8 +10,8 @@ use kedge_control::proto::{
 };
 use kedge_control::{Agent, Listen, Server};
 use kedge_engine::Simulation;
-use kedge_perf::median;
-use pipeline_spec::{Interface, Mac, Node, Port, PortId, Time};
+use kedge_perf::{median, node};
+use pipeline_spec::Time;
 use tokio::task::JoinSet;
 use tonic::transport::Channel;
 use tonic_health::pb::HealthCheckRequest;
@@ -26,25 +26,6 @@ const IN_FLIGHT: u32 = 64;
 const CALLS: u32 = 300 * IN_FLIGHT;
 const BULK: u32 = 1000;
 const BULK_CALLS: u32 = 50;
-
-fn node() -> Result<Node> {
-    Ok(Node {
-        ports: vec![Port {
-            name: "link".into(),
-            mac: Mac([2, 0, 0, 0, 0, 1]),
-            speed: None,
-        }],
-        interfaces: vec![Interface {
-            name: "link".into(),
-            port: PortId(0),
-            vlans: Vec::new(),
-            addresses: vec!["192.0.2.1/24".parse()?],
-            mtu: 1500,
-            proxied: Vec::new(),
-        }],
-        ..Node::default()
-    })
-}
 
 /// A subscriber with one address, GTP-U both ways and an APN-AMBR.
 fn context(number: u32) -> Context {

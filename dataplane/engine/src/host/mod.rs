@@ -80,6 +80,9 @@ impl<P: Packet> Host<P> {
         let guard = self.reader.pin();
         let mut desk = Desk::new(&self.shared, &guard, now, &mut self.outgoing);
         self.services.run_timers(&mut desk);
+        if desk.outgoing.len() < BACKLOG {
+            signalling::inject(&mut desk);
+        }
         for (worker, rings) in self.rings.iter_mut().enumerate() {
             desk.worker = worker;
             for note in std::iter::from_fn(|| rings.notes.pop().ok()).take(BURST) {

@@ -6,7 +6,8 @@ use pipeline_spec::{DropReason, Event, GTPU_PORT, Generated, Teid};
 
 use super::desk::Desk;
 use super::echo::Echoes;
-use crate::job::{Complaint, Item};
+use crate::job::{Complaint, Extent, Flags, Item, Next};
+use crate::shared::Injected;
 use crate::tables::replies::Reply;
 use crate::wire::ip::{Header, by_family};
 use crate::wire::{be16, gtpu, transport};
@@ -91,4 +92,24 @@ pub(super) fn complain(
         item,
     );
     Ok(())
+}
+
+/// Gives the control side's messages the headers that a port would have received them with.
+pub(super) fn inject(desk: &mut Desk<'_>) {
+    let Injected { waiting, lost } = std::mem::take(&mut *desk.shared.injected.lock());
+    desk.counts
+        .generated(Generated::Injected, waiting.len() + lost);
+    desk.counts.dropped(DropReason::HostBusy, lost);
+    for (address, message) in waiting {
+        let own = (address, GTPU_PORT).into();
+        let bytes = transport::udp_packet(own, own, &message);
+        let mut item = Item {
+            next: Next::Ip,
+            ip: Extent::new(0, bytes.len(), address.is_ipv6()),
+            flags: Flags::UNWRAPPED,
+            ..Item::default()
+        };
+        item.ticket.length = bytes.len() as u16;
+        desk.pass_on(bytes, item);
+    }
 }

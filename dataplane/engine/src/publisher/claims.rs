@@ -23,6 +23,7 @@ pub(super) struct Commit<'c> {
     /// `None` removes the session.
     pub sessions: Vec<(SessionId, Option<&'c Session>)>,
     pub end_markers: Vec<(SessionId, &'c RemoteTunnel)>,
+    pub injected: Vec<(LocalTunnel, &'c [u8])>,
     pub tables: Vec<(TableId, &'c Table, Classifier)>,
     pub removed_tables: Vec<TableId>,
     pub network: Option<Network>,
@@ -52,7 +53,7 @@ fn entity(change: &Change) -> Option<Entity> {
         Change::PutTable(id, _) | Change::RemoveTable(id) => Some(Entity::Table(*id)),
         Change::SetRouting(_) => Some(Entity::Routing),
         Change::SetSlicing(_) => Some(Entity::Slicing),
-        Change::EndMarker(..) => None,
+        Change::EndMarker(..) | Change::Inject(..) => None,
     }
 }
 
@@ -84,6 +85,7 @@ impl<'c> Commit<'c> {
                     Change::EndMarker(id, tunnel) => commit
                         .end_markers
                         .push((*id, check::tunnel(links, tunnel).and(Ok(tunnel))?)),
+                    Change::Inject(tunnel, message) => commit.injected.push((*tunnel, message)),
                     Change::PutTable(id, table) => {
                         check::below(id.0, limits::TABLES, "table")?;
                         check::table(links, table)?;

@@ -112,6 +112,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
             v4_mask: v4.map(|net| net.netmask().to_bits()),
             v6_mask: v6.map(|net| (net.netmask().to_bits() >> 64) as u64),
             forward_solicitations: session.forward_solicitations,
+            drops_held: session.drops_held,
             filters: rules.iter().any(|rule| !rule.filters.is_empty()),
             rules,
         });
@@ -172,6 +173,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                     spec::Action::Tunnel(tunnel) => !tunnel.format.is_sequenced(),
                     _ => false,
                 },
+            removes_container: rule.removes_container,
             action: self.action(&rule.action),
         }
     }

@@ -145,6 +145,9 @@ impl Pipeline for Publisher {
             .removed_tables
             .into_iter()
             .for_each(|id| self.rule_tables.remove(press, id));
+        for (tunnel, message) in commit.injected {
+            shared.inject(tunnel.address, message);
+        }
         Ok(())
     }
 

@@ -208,7 +208,9 @@ impl Sessions {
             rules.map(|rule| (rule.id, &rule.action))
         }
         let goes_on = |old: &&Program| {
-            buffering(old).eq(buffering(new)) && old.shape.owner == new.shape.owner
+            buffering(old).eq(buffering(new))
+                && old.shape.owner == new.shape.owner
+                && !new.shape.drops_held
         };
         match old.filter(goes_on) {
             Some(old) => old.idle_spell,

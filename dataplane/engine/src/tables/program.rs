@@ -54,6 +54,7 @@ pub struct Shape {
     pub v4_mask: Option<u32>,
     pub v6_mask: Option<u64>,
     pub forward_solicitations: bool,
+    pub drops_held: bool,
     /// Some rule has filters.
     pub filters: bool,
     pub rules: Box<[Rule]>,
@@ -74,6 +75,7 @@ pub struct Rule {
     pub relay: bool,
     /// It has nothing but meters and counters, and routes or tunnels without sequence numbers.
     pub is_usual: bool,
+    pub removes_container: bool,
     pub action: Action,
 }
 

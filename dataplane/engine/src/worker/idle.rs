@@ -95,8 +95,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             return;
         };
         self.forget(held.lane, list, false);
+        let lane = self.view.lane(held.lane);
+        let is_dropped = lane.is_some_and(|lane| lane.program.shape.drops_held);
         while let Some(Job { packet, mut item }) = self.state.holds.pop(&mut held) {
-            let next = item.next;
+            let next = match is_dropped {
+                true => DropReason::BufferDiscarded.into(),
+                false => item.next,
+            };
             self.dispatch(packet, &mut item, next);
         }
     }

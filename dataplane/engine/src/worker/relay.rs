@@ -58,7 +58,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                     *sequenced = false;
                 }
                 follow(item, lane.line.status().fed());
-                self.relay(packet, item, tunnel)
+                self.relay(packet, item, tunnel, rule)
             }
             // The family does not matter to a rule that reads no header.
             Some(rule) => self.enforce::<Ipv4>(packet, item, lane, rule, &Overrides::default()),
@@ -76,6 +76,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         packet: &mut P,
         item: &mut Item,
         tunnel: Encapsulation<'a>,
+        rule: &Rule,
     ) -> Outcome {
         let way = self
             .tunnel_way(&tunnel, packet, item)
@@ -93,7 +94,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             (item.door.is(Kind::Gtpu), tunnel.format)
         {
             let message = &packet.bytes()[item.outer.gtpu.into()..];
-            *relayed = Relayed::of(message, container.is_some())?;
+            *relayed = Relayed::of(message, container.is_some() || rule.removes_container)?;
             (tunnel.message, tunnel.relayed) = (message[1], relayed.as_ref());
             let end = usize::from(item.outer.gtpu)
                 + gtpu::LEN

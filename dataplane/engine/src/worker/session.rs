@@ -131,7 +131,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         (encapsulation.dscp, encapsulation.next_hop) =
             (overrides.dscp.or(rule.marking.dscp), overrides.next_hop);
         if rule.relay {
-            return self.relay(packet, item, encapsulation);
+            return self.relay(packet, item, encapsulation, rule);
         }
         take_ecn::<H>(packet, item)?;
         self.send_tunnelled::<H>(packet, item, &encapsulation)

@@ -1,0 +1,81 @@
+//! What the `[pfcp]` section sets.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    /// `None` is the address that a peer sent its request to.
+    pub node_id: Option<NodeId>,
+    /// Who may speak PFCP to the node. `None` is anyone.
+    pub peers: Option<Vec<IpNet>>,
+    /// For chosen F-TEIDs, at most one of each family. Without any they follow from the links.
+    pub tunnel_addresses: Vec<IpAddr>,
+    /// The same for tunnels that come from the core side.
+    pub core_tunnel_addresses: Vec<IpAddr>,
+    /// Receive control planes' GTP-U on a kernel socket beside PFCP's.
+    pub kernel_gtpu: bool,
+    pub heartbeat_interval: Duration,
+    /// T1 (TS 29.244 §6.4).
+    pub timeout: Duration,
+    /// How often a request is sent in all.
+    pub attempts: u8,
+    /// Network instances, each with the routing instance that it means.
+    pub network_instances: Vec<(String, String)>,
+    pub pools: Vec<Pool>,
+    /// The first that matches a session counts.
+    pub slices: Vec<SliceMapping>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            node_id: None,
+            peers: None,
+            tunnel_addresses: Vec::new(),
+            core_tunnel_addresses: Vec::new(),
+            kernel_gtpu: true,
+            heartbeat_interval: Duration::from_secs(10),
+            timeout: Duration::from_secs(3),
+            attempts: 4,
+            network_instances: Vec::new(),
+            pools: Vec::new(),
+            slices: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum NodeId {
+    Address(IpAddr),
+    /// In lower case, with labels of 1 to 63 bytes.
+    Name(String),
+}
+
+impl std::fmt::Display for NodeId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Name(name) => name.escape_debug().fmt(f),
+        }
+    }
+}
+
+/// UE addresses that the node may choose: single IPv4 addresses, or IPv6 prefixes of 64 bits.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pool {
+    pub prefix: IpNet,
+    /// `None` serves any.
+    pub dnn: Option<String>,
+}
+
+/// Matches a session that has all that is given.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SliceMapping {
+    pub sst: Option<u8>,
+    pub sd: Option<u32>,
+    pub dnn: Option<String>,
+    pub nrp_id: u32,
+}
