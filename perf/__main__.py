@@ -58,7 +58,9 @@ def _row(case: Case, rates: dict[Load, list[Rate]]) -> Json:
 
 def _print(row: Json) -> None:
     target, ratios = row["target"], row["ratios"]
-    verdict = "" if target is None else f"{'meets' if row['ratio'] >= target else 'MISSES'} {target}"
+    verdict = (
+        "" if target is None else f"{'meets' if row['ratio'] >= target else 'MISSES'} {target}"
+    )
     print(
         f"{row['case']:30}{statistics.median(row['mpps']):6.2f} Mpps  {row['ratio']:.2f} of "
         f"{row['base']:11}({min(ratios):.2f} to {max(ratios):.2f})  {verdict}"

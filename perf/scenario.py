@@ -137,7 +137,12 @@ def _udp(source: int, destination: int, payload: bytes) -> bytes:
 
 
 def _ip(
-    source: Address, destination: Address, protocol: int, payload: bytes, ttl: int = 64, dscp: int = 0
+    source: Address,
+    destination: Address,
+    protocol: int,
+    payload: bytes,
+    ttl: int = 64,
+    dscp: int = 0,
 ) -> bytes:
     addresses = source.packed + destination.packed
     if source.version == 6:

@@ -109,7 +109,8 @@ impl Twin {
             .advance(self.simulation.now() + Duration::from_millis(100));
         self.simulation.finish();
         let departures: Vec<_> = self.simulation.departures().collect();
- departures.iter()
+        departures
+            .iter()
             .for_each(|departure| check_frame(&departure.frame));
         while self.publisher.next_event().is_some() {}
         let counts = self.publisher.statistics();
@@ -121,7 +122,9 @@ impl Twin {
             sent + sum(&counts.drops) + sum(&counts.consumed),
             "{counts:?}"
         );
-        (departures, [1, 2, 3, 4].map(|id| self.publisher.usage(SessionId(id), CounterId(0))),
+        (
+            departures,
+            [1, 2, 3, 4].map(|id| self.publisher.usage(SessionId(id), CounterId(0))),
         )
     }
 }

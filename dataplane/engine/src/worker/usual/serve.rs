@@ -98,10 +98,20 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         );
         let header = H::view_mut(packet.bytes_mut().get_mut(start..)?).ok()?;
         let (destination, class) = (header.destination(), header.class());
-        let Route::Via { hops, .. } = self.view.network.route(instance, H::V6, destination)? else { return None };
-        let (interface, mac) = self.only_hop(hops).or_else(|| self.on_link::<H>(hops, destination))?;
+        let Route::Via { hops, .. } = self.view.network.route(instance, H::V6, destination)? else {
+            return None;
+        };
+        let (interface, mac) = self
+            .only_hop(hops)
+            .or_else(|| self.on_link::<H>(hops, destination))?;
         let to_ue = Door::plain(instance, Check::Destination);
-        let is_near_ues = self.view.tables.directory.lengths(to_ue.group(H::V6, destination)).longest().is_some();
+        let is_near_ues = self
+            .view
+            .tables
+            .directory
+            .lengths(to_ue.group(H::V6, destination))
+            .longest()
+            .is_some();
         if length > interface.mtu.into() || is_near_ues && self.is_ue::<H>(to_ue, destination) {
             return None;
         }
@@ -199,9 +209,26 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
     #[inline(never)]
     fn on_link<H: Header>(&self, hops: &[Hop], destination: u128) -> Option<(&'a Interface, Mac)> {
-        let &[Hop { interface, neighbor: None }] = hops else { return None };
-        let (tables, key) = (self.view.tables, NeighborKey { interface, address: H::address(destination) });
-        Some((tables.links.interface(interface), tables.neighbors.find(self.view.guard, key)?.trusted_mac()?))
+        let &[
+            Hop {
+                interface,
+                neighbor: None,
+            },
+        ] = hops
+        else {
+            return None;
+        };
+        let (tables, key) = (
+            self.view.tables,
+            NeighborKey {
+                interface,
+                address: H::address(destination),
+            },
+        );
+        Some((
+            tables.links.interface(interface),
+            tables.neighbors.find(self.view.guard, key)?.trusted_mac()?,
+        ))
     }
 
     #[inline(never)]
