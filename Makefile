@@ -14,7 +14,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
 PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests
 
-.PHONY: build test test-shared demo bench lint venv
+.PHONY: build test test-shared demo bench soak lint venv
 .NOTPARALLEL:
 
 build:
@@ -40,6 +40,11 @@ demo: build venv
 bench: build venv
 	@scripts/install-packages $(BENCH_PACKAGES)
 	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m perf
+
+SOAK_SECONDS := 3600
+soak: build venv
+	@scripts/install-packages $(DEMO_PACKAGES)
+	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m tests.soak --seconds $(SOAK_SECONDS)
 
 lint: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(LINT_PACKAGES)

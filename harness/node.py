@@ -20,6 +20,10 @@ class Node:
             KEDGE, "run", "--config", path, RUNTIME_DIRECTORY=str(home.folder), KEDGE_LOG="info"
         )
 
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
     def wait_until_ready(self) -> None:
         self._process.wait_for(lambda: "kedge is ready" in self._process.output(), "start")
 
