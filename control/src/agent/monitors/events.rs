@@ -45,8 +45,8 @@ impl Agent {
             (None, None) => {}
         }
         self.report_event(now, &event, subjects);
-        let ended = self.monitors.ended.iter().map(|(entry, _)| entry);
-        let is_its = |entry: &&Box<Entry>| {
+        let ended = self.monitors.ended.iter().map(|(entry, _)| &**entry);
+        let is_its = |entry: &&Entry| {
             entry.style.wants(event.event())
                 && matches!(&entry.target.subject, Subject::Entity(key) if Some(key) == context)
         };
@@ -56,7 +56,7 @@ impl Agent {
                 entry.report(now, event.event(), about(&event)),
             )
         };
-        for (owner, report) in Vec::from_iter(ended.filter(is_its).map(|entry| report(entry))) {
+        for (owner, report) in Vec::from_iter(ended.filter(is_its).map(report)) {
             self.send_report(now, &owner, report);
         }
     }
