@@ -102,7 +102,7 @@ pub struct Settings {
     pub verify_udp_checksum: bool,
     /// The DSCP for each QCI. Front ends apply it; the data plane sees only the result.
     pub qci_dscp: BTreeMap<u8, u8>,
-    /// The time that a meter's bucket holds. `None` is 100 ms, falling to 10 ms at high rates so
+    /// The time that a meter's bucket holds. `None` is 250 ms, falling to 10 ms at high rates so
     /// that a bucket stays near 4 MB.
     pub meter_burst: Option<Duration>,
     /// Fragment the outer packet, not the inner one, when a packet does not fit its tunnel.

@@ -13,6 +13,8 @@ use pipeline_spec::{BitRate, Time};
 const TICK_BITS: u32 = 8;
 /// The fraction of a tick in the cost of a byte.
 const COST_BITS: u32 = 16;
+/// A bucket that has been full for this long counts as unused. States are kept this far ahead.
+const REST: u64 = 1_000_000_000 << TICK_BITS;
 
 /// The time as meters count it. It wraps, so only differences have meaning.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,28 +32,39 @@ impl From<Time> for Ticks {
 pub struct Bucket {
     cost_per_byte: u64,
     depth: u64,
+    /// How far from full an unused bucket is.
+    unused: u64,
     /// The furthest ahead that a packet can leave the state, plus a second, since the workers
     /// that share a bucket do not read the clock at the same moment.
     horizon: u64,
 }
 
 impl Bucket {
-    /// Without a `depth` the bucket holds 100 ms, which carries TCP's bursts. At high rates that
-    /// would be a flood, so it falls to the time of 4 MB, but not below 10 ms.
+    /// Without a `depth` the bucket holds 100 ms, which carries TCP's bursts.
     pub fn new(rate: BitRate, depth: Option<Duration>) -> Self {
-        let rate = rate.0.max(1);
-        let depth = depth.unwrap_or(Duration::from_micros(
-            (32_000_000_000_000 / rate).clamp(10_000, 100_000),
-        ));
+        let depth = depth.unwrap_or(at_most_4_mb(rate, 100));
         let depth = (depth.min(Duration::from_secs(3600)).as_nanos() as u64) << TICK_BITS;
-        let cost_per_byte = (8_000_000_000 << (TICK_BITS + COST_BITS)) / rate;
+        let cost_per_byte = (8_000_000_000 << (TICK_BITS + COST_BITS)) / rate.0.max(1);
         let bucket = Self {
             cost_per_byte,
             depth,
+            unused: 0,
             horizon: 0,
         };
         Self {
-            horizon: 2 * depth + bucket.cost(u16::MAX.into()) + (1_000_000_000 << TICK_BITS),
+            horizon: REST + 2 * depth + bucket.cost(u16::MAX.into()) + (1_000_000_000 << TICK_BITS),
+            ..bucket
+        }
+    }
+
+    /// For a rate that users' traffic is held to. On a short path TCP answers a policer's drops
+    /// with a timeout of 200 ms, and reaches the rate only if the bucket saves up for that long.
+    /// So without a `depth` it fills to 250 ms while in use. An unused one starts with 100 ms.
+    pub fn for_users(rate: BitRate, depth: Option<Duration>) -> Self {
+        let start = Self::new(rate, depth);
+        let bucket = Self::new(rate, depth.or(Some(at_most_4_mb(rate, 250))));
+        Self {
+            unused: bucket.depth - start.depth,
             ..bucket
         }
     }
@@ -62,11 +75,15 @@ impl Bucket {
     }
 
     /// How far from full the bucket is. A state that no packet could have left at this rate is
-    /// in the past, or from a much lower rate, and counts as full.
+    /// long past, or from a much lower rate, and counts as unused.
     #[inline]
     fn spent(&self, state: u64, now: Ticks) -> u64 {
         let ahead = state.wrapping_sub(now.0);
-        if ahead > self.horizon { 0 } else { ahead }
+        if ahead > self.horizon {
+            self.unused
+        } else {
+            ahead.saturating_sub(REST)
+        }
     }
 
     #[inline]
@@ -79,7 +96,7 @@ impl Bucket {
     #[inline]
     pub fn charge(&self, state: u64, now: Ticks, bytes: usize) -> u64 {
         let spent = self.spent(state, now).min(2 * self.depth);
-        now.0.wrapping_add(spent + self.cost(bytes))
+        now.0.wrapping_add(REST + spent + self.cost(bytes))
     }
 
     /// Charges `state` if the packet conforms, and says whether it did.
@@ -91,6 +108,11 @@ impl Bucket {
         }
         conforms
     }
+}
+
+/// At high rates that many milliseconds would be a flood. It is never below 10 ms.
+fn at_most_4_mb(rate: BitRate, milliseconds: u64) -> Duration {
+    Duration::from_micros((32_000_000_000_000 / rate.0.max(1)).clamp(10_000, 1000 * milliseconds))
 }
 
 /// The state of a bucket that several workers draw on. Each leases tokens in small batches.
@@ -190,6 +212,19 @@ mod tests {
             });
             assert!((got / rate as f64 - 1.0).abs() < 0.02, "{rate}: {got}");
         }
+    }
+
+    #[test]
+    fn a_bucket_in_use_saves_up_over_a_tcp_timeout() {
+        // A packet is a millisecond.
+        let (bucket, mut state) = (Bucket::for_users(BitRate(8_000_000), None), 0);
+        let bursts = [5000, 5220, 5900, 9000].map(|millisecond: u64| {
+            let now = Time(millisecond * 1_000_000).into();
+            (0..)
+                .take_while(|_| bucket.admit(&mut state, now, 1000))
+                .count()
+        });
+        assert_eq!(bursts, [101, 220, 251, 101]);
     }
 
     #[test]

@@ -202,7 +202,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
     }
 
     fn meter(&mut self, meter: &spec::Meter) -> Meter {
-        let bucket = Bucket::new(meter.rate, self.tables.settings.meter_burst);
+        let bucket = Bucket::for_users(meter.rate, self.tables.settings.meter_burst);
         Meter {
             bucket,
             place: self.place(State::Meter(meter.id)),

@@ -61,7 +61,10 @@ impl RuleTables {
                     let leases = buckets
                         .next()
                         .unwrap_or_else(|| Arc::new(Leases::new(tables.workers)));
-                    Step::Limit(Bucket::new(*rate, tables.settings.meter_burst), leases)
+                    Step::Limit(
+                        Bucket::for_users(*rate, tables.settings.meter_burst),
+                        leases,
+                    )
                 }
                 spec::Step::SessionLimit(position) => Step::SessionLimit(*position),
                 spec::Step::Rewrite(rewrite) => Step::Rewrite(*rewrite),
