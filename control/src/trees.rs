@@ -1,6 +1,6 @@
 //! The data trees that belong to the node, not to a tenant, and what they compile to.
 
-use pipeline_spec::{Change, InstanceId, Node, Pipeline, SliceId};
+use pipeline_spec::{Change, InstanceId, Node, Pipeline, SliceId, TableId};
 
 use crate::proto::DataTrees;
 use crate::{Result, network, slicing};
@@ -43,6 +43,11 @@ impl Compiled {
     /// The slice that a context's or an action's `nrp-id` names.
     pub(crate) fn slice(&self, nrp_id: u32) -> Option<SliceId> {
         self.slices.ids.slice(nrp_id)
+    }
+
+    /// The path of the FB-RIB or the attachment point that a table was compiled from.
+    pub(crate) fn table_path(&self, table: TableId) -> Option<String> {
+        self.network.table_path(table)
     }
 
     /// The routing instance that a context or a pool names.

@@ -57,6 +57,12 @@ impl PolicySets {
         &self.sets[&id].shape.addresses
     }
 
+    /// Of those that a table was compiled from.
+    pub fn last_vport(&self, table: TableId) -> Option<Key> {
+        let key = &self.sets.get(&SetId((table.0 / 2).try_into().ok()?))?.key;
+        Some(Key::new(&key.tenant, Kind::Vport, key.vports.last()?))
+    }
+
     fn find(&self, key: &mut PolicyKey) -> Option<SetId> {
         let ue = std::mem::take(&mut key.ue);
         let common = self.current.get(key);

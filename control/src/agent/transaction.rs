@@ -1,17 +1,38 @@
 //! Whole or not at all: the commit to the data plane, and the way back.
 
-use pipeline_spec::{Ingress, Refusal, SessionId};
+use pipeline_spec::{Change, Ingress, Refusal, SessionId, TableId};
 
 use super::Agent;
 use crate::compile::{Bearer, Family, Way};
 use crate::model::{Key, Serial};
-use crate::{Error, Result};
+use crate::{Error, Result, network, slicing};
 
 /// Why a transaction changed nothing.
 pub struct Failure {
     pub error: Error,
     /// The sessions that the data plane found fault with.
     pub sessions: Vec<Serial>,
+}
+
+/// What a change is about.
+#[derive(Clone, Copy)]
+enum Subject {
+    Session(Serial),
+    Table(TableId),
+    Tree(&'static str),
+    Other,
+}
+
+impl From<&Change> for Subject {
+    fn from(change: &Change) -> Self {
+        match change {
+            Change::PutSession(id, _) | Change::EndMarker(id, _) => Self::Session(id.0),
+            Change::PutTable(id, _) => Self::Table(*id),
+            Change::SetRouting(_) => Self::Tree(network::ROUTING),
+            Change::SetSlicing(_) => Self::Tree(slicing::ROOT),
+            _ => Self::Other,
+        }
+    }
 }
 
 impl Agent {
@@ -38,7 +59,7 @@ impl Agent {
         if changes.is_empty() {
             return Ok(());
         }
-        let subjects: Vec<_> = changes.iter().map(super::sessions::subject).collect();
+        let subjects: Vec<_> = changes.iter().map(Subject::from).collect();
         let committed = self.pipeline.commit(changes);
         committed.map_err(|refusal| self.explain(&refusal, &subjects))
     }
@@ -71,9 +92,8 @@ impl Agent {
         self.state.roll_back();
     }
 
-    /// Turns the data plane's refusal into an error about a context. `subjects` has the session of
-    /// each change.
-    fn explain(&self, refusal: &Refusal, subjects: &[Option<Serial>]) -> Failure {
+    /// Turns the data plane's refusal into an error with a path. `subjects` has that of each change.
+    fn explain(&self, refusal: &Refusal, subjects: &[Subject]) -> Failure {
         let (error, sessions) = match *refusal {
             Refusal::TunnelTaken {
                 session,
@@ -108,21 +128,28 @@ impl Agent {
                 )
             }
             Refusal::NotLocal { session, .. } => {
-                self.about(Error::invalid(refusal), Some(session.0))
+                self.about(Error::invalid(refusal), Subject::Session(session.0))
             }
             Refusal::Full { .. } => (Error::full(refusal), Vec::new()),
             Refusal::Invalid { change, .. } => self.about(
                 Error::invalid(refusal),
-                subjects.get(change).copied().flatten(),
+                subjects.get(change).copied().unwrap_or(Subject::Other),
             ),
         };
         Failure { error, sessions }
     }
 
-    fn about(&self, error: Error, session: Option<Serial>) -> (Error, Vec<Serial>) {
-        let key = session.and_then(|session| self.state.key(session));
-        let path = key.map(Key::path).unwrap_or_default();
-        (error.at(path), session.into_iter().collect())
+    fn about(&self, error: Error, subject: Subject) -> (Error, Vec<Serial>) {
+        let (path, session) = match subject {
+            Subject::Session(serial) => (self.state.key(serial).map(Key::path), Some(serial)),
+            Subject::Table(id) => {
+                let of_vport = || Some(self.policy_sets.last_vport(id)?.path());
+                (self.compiled.table_path(id).or_else(of_vport), None)
+            }
+            Subject::Tree(root) => (Some(root.into()), None),
+            Subject::Other => (None, None),
+        };
+        (error.at(path.unwrap_or_default()), Vec::from_iter(session))
     }
 
     /// `leaf` gives the path of the value in the bearer that has it.

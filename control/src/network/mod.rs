@@ -12,7 +12,7 @@ mod state;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pipeline_spec::{Change, InstanceId, Node, Routing, SliceId, limits};
+use pipeline_spec::{Change, InstanceId, Node, Routing, SliceId, TableId, limits};
 
 pub(crate) use self::acl::acl_selector;
 use self::groups::Groups;
@@ -22,7 +22,7 @@ use self::scope::Scope;
 use crate::proto::{self, DataTrees};
 use crate::{Error, Result};
 
-const ROUTING: &str = "/kedge:routing";
+pub(crate) const ROUTING: &str = "/kedge:routing";
 const ACLS: &str = "/ietf-access-control-list:acls";
 const DEFAULT_INSTANCE: &str = "default";
 
@@ -70,6 +70,11 @@ impl Network {
 
     pub(crate) fn instance(&self, name: &str) -> Option<InstanceId> {
         find_instance(&self.instances, name)
+    }
+
+    pub(crate) fn table_path(&self, table: TableId) -> Option<String> {
+        let mut ribs = self.ribs.all.iter();
+        ribs.find_map(|(owner, rib)| (rib.id == Some(table)).then(|| owner.path()))
     }
 
     /// An instance keeps its id, because sessions hold it. A new one takes none that is being

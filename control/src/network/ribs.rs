@@ -11,6 +11,7 @@ use pipeline_spec::{
 use super::groups::{Effect, Groups, Kind, in_order};
 use super::scope::Scope;
 use super::{ACLS, ROUTING, Within, actions, fields};
+use crate::error::predicate;
 use crate::limits::MATCHES;
 use crate::proto::{self, DataTrees};
 use crate::{Error, Result};
@@ -22,6 +23,21 @@ const FIRST_TABLE: usize = limits::TABLES - limits::INTERFACES;
 pub enum Owner {
     FbRib { instance: String, name: String },
     Attachment { interface: String },
+}
+
+impl Owner {
+    pub fn path(&self) -> String {
+        match self {
+            Self::FbRib { instance, name } => {
+                let [instance, name] = [instance, name].map(|name| predicate("name", name));
+                format!("{ROUTING}/instance{instance}/fb-rib{name}")
+            }
+            Self::Attachment { interface } => {
+                let interface = predicate("interface-id", interface);
+                format!("{ACLS}/attachment-points/interface{interface}")
+            }
+        }
+    }
 }
 
 pub struct Rib {

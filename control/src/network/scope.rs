@@ -67,7 +67,37 @@ impl<'a> Scope<'a> {
                 .within_named("instance", instance.name())
                 .within(ROUTING)?;
         }
+        scope.check_configured_routes()?;
         Ok(scope)
+    }
+
+    /// They are in the default instance, so the interfaces that they leave by must stay there.
+    fn check_configured_routes(&self) -> Result<()> {
+        let away = |link: InterfaceId| {
+            let home = self.homes[usize::from(link.0)];
+            home.filter(|home| home.0 != InstanceId::DEFAULT)
+                .map(|home| (link, home.1))
+        };
+        for route in &self.node.routes {
+            for gateway in &route.gateways {
+                let links: Vec<_> = match (gateway.interface, gateway.address) {
+                    (None, Some(address)) => self.on_link(address).collect(),
+                    (named, _) => named.into_iter().collect(),
+                };
+                let moved: Option<Vec<_>> = links.into_iter().map(away).collect();
+                if let Some(&(link, instance)) = moved.iter().flatten().next() {
+                    let name = &self.node.interfaces[usize::from(link.0)].name;
+                    let cause = format!(
+                        "the configuration file's route to {} leaves by '{name}', so move that \
+                         route into this instance first",
+                        route.prefix
+                    );
+                    let error = Error::in_use(cause).at("interface");
+                    return Err(error.at_entry("instance", "name", instance).at(ROUTING));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn adopt_interfaces(&mut self, instance: &'a proto::RoutingInstance) -> Result<()> {

@@ -32,7 +32,7 @@ use self::selectors::Selection;
 use crate::proto::{NetworkSlicing, SlicePolicy};
 use crate::{Error, Result};
 
-const ROOT: &str = "/ietf-slice-policy:network-slicing";
+pub(crate) const ROOT: &str = "/ietf-slice-policy:network-slicing";
 
 /// An access list's entries, each with whether it permits.
 type Acl = Vec<(Match, bool)>;

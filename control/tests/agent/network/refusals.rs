@@ -307,5 +307,16 @@ fn rules_that_would_pass_the_memory_limit() {
     let matches = json!({"source-prefix": hosts, "destination-prefix": hosts,
                          "spi": awkward, "flow-label": awkward, "mpls-label": awkward});
     let request = rule(matches, json!({"drop": [null]}));
-    refused(&mut rig(), request, "limit of 268435456 bytes");
+    let expected = "/fb-rib[name='f']: the rules need more than the limit of 268435456 bytes";
+    refused(&mut rig(), request, expected);
+}
+
+#[test]
+fn an_interface_that_a_configured_route_leaves_by_stays_in_the_default_instance() {
+    let request = routing(json!({"instance": [{"name": "red", "interface": ["core"]}]}));
+    let parts = [
+        "instance[name='red']/interface: ",
+        "file's route to 0.0.0.0/0 leaves by 'core'",
+    ];
+    crate::rig::Rig::new().refused(request, &parts);
 }
