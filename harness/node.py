@@ -15,9 +15,9 @@ class Node:
     def __init__(self, home: Namespace, settings: Json) -> None:
         self.home = home
         path = config.write(settings, home.file(".toml"))
-        # DPDK would keep its sockets in /var/run.
+        # DPDK would keep its sockets in /var/run. Their paths must be short, so it is relative.
         self._process = home.start(
-            KEDGE, "run", "--config", path, RUNTIME_DIRECTORY=str(home.folder), KEDGE_LOG="info"
+            KEDGE, "run", "--config", path, RUNTIME_DIRECTORY=".", KEDGE_LOG="info"
         )
 
     @property

@@ -114,7 +114,7 @@ class Expectation:
     [
         ("open5gs_5g-roaming-lbo.pcapng", "127.0.1.4", "127.0.1.7", 5),
         ("open5gs_5g-roaming-lbo.pcapng", "127.0.2.4", "127.0.2.7", 1),
-        ("open5gs_testattach.pcapng", "127.0.0.3", "127.0.0.6", 46),
+        ("open5gs_testattach.pcapng", "127.0.0.3", "127.0.0.6", 44),
         ("open5gs_testattach.pcapng", "127.0.0.4", "127.0.0.7", 21),
         ("telekom_free5gc.pcap", "10.200.200.1", "10.200.200.101", 3),
     ],

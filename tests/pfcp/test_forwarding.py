@@ -272,7 +272,7 @@ def test_an_error_indication_is_reported(upf, smf):
 
 
 def test_slices_and_routing_instances_are_chosen_by_name(own_upf):
-    upf = own_upf(pfcp={"slice": [{"sst": 2, "sd": "00000a", "nrp_id": 200}]})
+    upf = own_upf(route=[], pfcp={"slice": [{"sst": 2, "sd": "00000a", "nrp_id": 200}]})
     smf, snssai = upf.smf(), r.raw(257, b"\x02\0\0\x0a")
     smf.associate()
     smf.refused(*r.simple(snssai), expect=s.NO_RESOURCES)
@@ -286,7 +286,8 @@ def test_slices_and_routing_instances_are_chosen_by_name(own_upf):
     upf.up(uplink())
     upf.down(downlink())
     assert (len(upf.take("core")), len(upf.take("access"))) == (1, 1)
-    print(upf.node.show("slices"))
+    slices = upf.node.show("slices")
+    print(slices)
     too_much = r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GBR(ul=0, dl=500_000))
     session.modify(too_much, expect=s.NO_RESOURCES)
     session.modify(r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GBR(ul=0, dl=1000)))

@@ -22,7 +22,7 @@ def test_reports_add_up_to_the_bytes_sent_across_a_handover(upf, smf):
         smf.establish(*r.simple(rule, address=address, teid=teid, urrs=[1]))
         for teid, address in enumerate(addresses, 1)
     ]
-    handed_off = upf.node.show("drops")["handed_off"]
+    handed_off = upf.node.show()["handed_off"]
     for step in range(6):
         for teid, (session, address) in enumerate(zip(sessions, addresses, strict=True), 1):
             sizes = range(60 + step, 1400, 190)
@@ -49,7 +49,7 @@ def test_reports_add_up_to_the_bytes_sent_across_a_handover(upf, smf):
         reports += usage(smf.report())
     assert any(triggers(report) == {"VOLTH"} for report in reports)
     assert [sum(way) for way in zip(*map(volume, reports), strict=True)] == sent
-    assert upf.node.show("drops")["handed_off"] > handed_off
+    assert upf.node.show()["handed_off"] > handed_off
 
 
 def test_a_pair_of_urrs_counts_before_and_after_qos(upf, smf):

@@ -190,6 +190,7 @@ fn library(origin: &str) -> Value {
         }
         entry
     };
+    let deviation = json!([{"name": "kedge", "revision": ""}]);
     let module = |conformance: &str, &(name, revision): &(&str, &str)| {
         let mut module = entry(name, revision);
         module["namespace"] = format!("urn:ietf:params:xml:ns:yang:{name}").into();
@@ -197,11 +198,11 @@ fn library(origin: &str) -> Value {
         match name {
             FPC => {
                 module["feature"] = FEATURES.into();
-                module["deviation"] = json!([entry("kedge", "")]);
+                module["deviation"] = deviation.clone();
                 module["submodule"] = json!([entry("ietf-dmm-fpc-base", revision)]);
             }
             "ietf-access-control-list" => module["feature"] = ACL_FEATURES.into(),
-            "ietf-slice-policy" => module["deviation"] = json!([{"name": "kedge", "revision": ""}]),
+            "ietf-slice-policy" => module["deviation"] = deviation.clone(),
             "kedge" => {
                 let parts = FILES.iter().filter(|(name, _)| name.starts_with("kedge-"));
                 module["namespace"] = "urn:kedge:yang:kedge".into();

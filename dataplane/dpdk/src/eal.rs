@@ -81,6 +81,10 @@ impl Eal {
                 .map_err(|error| Error(format!("cannot capture DPDK's output: {error}")))?;
         if parsed < 0 {
             let remedy = match options.memory {
+                _ if log::has_complained_of("TELEMETRY") => {
+                    "Set RUNTIME_DIRECTORY to a writable folder with a short path, or set \
+                     eal = [\"--no-telemetry\"] in [dpdk]."
+                }
                 _ if !options.extra_arguments.is_empty() => "Check the arguments in [dpdk] eal.",
                 Memory::HugePages => "Run as root, or set eal = [\"--no-huge\"] in [dpdk].",
                 Memory::SmallPages(_) => "Free some memory, or lower mbufs in [dpdk].",

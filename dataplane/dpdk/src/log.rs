@@ -46,6 +46,10 @@ pub(crate) fn forget() {
     FIRST_COMPLAINT.lock().take();
 }
 
+pub(crate) fn has_complained_of(subject: &str) -> bool {
+    (FIRST_COMPLAINT.lock().as_ref()).is_some_and(|first| first.contains(subject))
+}
+
 pub(crate) fn take_cause() -> Option<String> {
     let first = FIRST_COMPLAINT.lock().take()?;
     let text = first.split_once("(): ").map_or(&*first, |(_, text)| text);

@@ -227,7 +227,7 @@ pub(super) fn choose<'a, H: Header>(
                 if (rule.qfi.is_none() || rule.qfi == qfi) && flow.is_none_or(passes) {
                     return Ok(rule);
                 }
-                address_fits = true;
+                address_fits |= rule.check != Check::Nothing;
             }
         }
     }

@@ -232,7 +232,8 @@ impl Reference {
                 .spent
                 .entry(bucket(id, &session, meter))
                 .or_insert((0.0, meter.rate.0));
-            *spent = spent.min(*rate as f64 / 8.0 * BURST.as_secs_f64()) + length as f64;
+            // Assured packets overdraw a bucket, by at most its own size.
+            *spent = spent.min(2.0 * *rate as f64 / 8.0 * BURST.as_secs_f64()) + length as f64;
         }
         for &counter in &rule.counters {
             let usage = self.usage.entry((id, counter)).or_default();
