@@ -11,6 +11,7 @@ mod client;
 mod compile;
 mod error;
 pub mod limits;
+mod metrics;
 mod model;
 mod network;
 mod notice;
@@ -27,10 +28,11 @@ pub mod yang;
 pub use agent::{Agent, Caller, PortChange, Serving, fpcp_message};
 pub use client::{Client, ClientError, Credentials};
 pub use error::{Error, Result};
+pub use metrics::{Health, Trouble};
 pub use notice::Notice;
 pub use request::{ClientRequest, MonitorRequest, Reply, Request};
 pub use server::{
-    BadPem, Handle, Listen, Restconf, Server, StartError, Subscription, Tls, TlsFiles, Unavailable,
+    BadPem, Handle, Listen, Optional, Server, StartError, Subscription, Tls, TlsFiles, Unavailable,
     now,
 };
 

@@ -1,4 +1,4 @@
-//! Text files as editors and shells save them.
+//! Users' text: files as editors and shells save them, and names on their way to a terminal.
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line} is not valid {encoding}; save the file as UTF-8")]
@@ -59,9 +59,29 @@ fn bad(encoding: &'static str, before: &[u8]) -> BadText {
     BadText { encoding, line }
 }
 
+/// Escapes what would move the cursor, end the line or reorder the text on a terminal.
+pub fn shown(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for letter in text.chars() {
+        if letter.is_control()
+            || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
+            safe.extend(letter.escape_default());
+        } else {
+            safe.push(letter);
+        }
+    }
+    safe
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn control_characters_stay_text() {
+        assert_eq!(shown("é\n\x1b[2J\u{202e}\""), "é\\n\\u{1b}[2J\\u{202e}\"");
+    }
 
     #[test]
     fn every_encoding_gives_the_same_text() {

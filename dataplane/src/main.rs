@@ -4,6 +4,8 @@
 
 mod apply;
 mod config;
+mod log;
+mod manual;
 mod remote;
 mod replay;
 mod request_file;
@@ -11,11 +13,11 @@ mod run;
 mod show;
 mod text;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use tracing::level_filters::LevelFilter;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use self::log::report;
 
 /// It asks for transparent huge pages, which the session tables need for their speed.
 #[global_allocator]
@@ -23,19 +25,19 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A mobile user plane on DPDK
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    name = "kedge",
+    version,
+    after_help = "Examples:
+  kedge run --config examples/node.toml
+  kedge apply examples/attach.json
+  kedge show contexts"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
-    /// off, error, warn, info or debug. The last shows DPDK's own output
-    #[arg(
-        long,
-        global = true,
-        env = "KEDGE_LOG",
-        default_value = "info",
-        value_name = "LEVEL"
-    )]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    log: log::Arguments,
 }
 
 #[derive(Subcommand)]
@@ -48,20 +50,26 @@ enum Command {
     Show(show::Arguments),
     /// Run captures through a node, from file to file
     Replay(replay::Arguments),
+    /// Print a script that completes kedge's commands in a shell
+    Completions(manual::Completions),
+    /// Print or write the manual pages
+    Man(manual::Man),
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let log = tracing_subscriber::fmt().with_max_level(arguments.log_level);
-    log.with_target(false)
-        .with_writer(io::stderr)
-        .log_internal_errors(false)
-        .init();
+    arguments.log.start();
     let outcome = match arguments.command {
         Command::Run(arguments) => run::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Apply(arguments) => apply::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Show(arguments) => show::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Replay(arguments) => replay::main(&arguments),
+        Command::Completions(arguments) => {
+            manual::completions(&arguments, Arguments::command()).map(|()| ExitCode::SUCCESS)
+        }
+        Command::Man(arguments) => {
+            manual::man(&arguments, Arguments::command()).map(|()| ExitCode::SUCCESS)
+        }
     };
     match outcome {
         Ok(status) => status,
@@ -70,10 +78,4 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// One line on standard error, whatever the log level.
-fn report(problem: &str) {
-    // With standard error closed, nobody is left to tell.
-    let _ = writeln!(io::stderr(), "kedge: {}", text::shown(problem));
 }

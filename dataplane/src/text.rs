@@ -5,6 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+pub use kedge_control::text::shown;
 
 /// The whole of a file that may not be longer than `limit`.
 pub fn read(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
@@ -21,31 +22,6 @@ pub fn read(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Escapes what would move the cursor, end the line or reorder the text on a terminal.
-pub fn shown(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for letter in text.chars() {
-        if letter.is_control()
-            || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        {
-            safe.extend(letter.escape_default());
-        } else {
-            safe.push(letter);
-        }
-    }
-    safe
-}
-
 pub fn shown_path(path: &Path) -> String {
     shown(&path.to_string_lossy())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn control_characters_stay_text() {
-        assert_eq!(shown("é\n\x1b[2J\u{202e}\""), "é\\n\\u{1b}[2J\\u{202e}\"");
-    }
 }

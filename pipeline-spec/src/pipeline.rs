@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use crate::{
-    ClassStatistics, CounterId, Event, InstanceId, LocalTunnel, NeighborStatus, RemoteTunnel,
+    ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, RemoteTunnel,
     Routing, Session, SessionId, Slicing, Statistics, Table, TableId, Usage, Volume,
 };
 
@@ -79,6 +79,8 @@ pub trait Pipeline: Send {
     fn statistics(&self) -> Statistics;
 
     fn class_statistics(&self) -> Vec<ClassStatistics>;
+
+    fn load(&self) -> Load;
 
     fn neighbors(&self) -> Vec<NeighborStatus>;
 

@@ -25,6 +25,10 @@ pub struct Delayed {
 }
 
 impl Delayed {
+    pub fn total(&self) -> usize {
+        self.count
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.batches.keys().next().map(|&(due, _)| due)
     }

@@ -16,6 +16,7 @@ mod edit;
 mod events;
 mod fpcp;
 mod listing;
+mod load;
 mod monitors;
 mod operation;
 mod pfcp;

@@ -2,7 +2,7 @@
 //! batch.
 
 use std::io;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 
 use super::pfcp::Sockets;
 use super::subscriptions::{Readers, Subscription};
+use crate::metrics::{FrontEnd, Latencies};
 use crate::proto::WatchRequest;
 use crate::proto::notification::Kind;
 use crate::{Agent, Caller, Error, limits};
@@ -55,11 +56,41 @@ pub enum Unavailable {
 pub struct Handle {
     jobs: Sender<Job>,
     readers: Readers,
+    latencies: Arc<Latencies>,
+    /// Whose latency its calls count in.
+    front_end: Option<FrontEnd>,
 }
 
 impl Handle {
     /// Runs `work` on the control thread. Its result comes once every worker uses what it changed.
     pub async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let start = Instant::now();
+        let result = self.run(work).await;
+        match (self.front_end, &result) {
+            (Some(own), Ok(_)) => self.latencies.record(own, start.elapsed()),
+            (Some(own), Err(Unavailable::Busy)) => self.latencies.turn_away(own),
+            _ => {}
+        }
+        result
+    }
+
+    /// The same way, for a front end whose latency is measured.
+    pub(super) fn timed(&self, front_end: FrontEnd) -> Self {
+        Self {
+            front_end: Some(front_end),
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn latencies(&self) -> &Latencies {
+        &self.latencies
+    }
+
+    /// A [`call`](Self::call) that counts in no latency.
+    pub(super) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
@@ -97,6 +128,8 @@ pub(super) fn spawn(mut agent: Agent, pfcp: Sockets) -> io::Result<(Handle, Join
     let handle = Handle {
         jobs,
         readers: readers.clone(),
+        latencies: Arc::default(),
+        front_end: None,
     };
     let thread = thread::Builder::new().name("kedge-control".into());
     let thread = thread.spawn(move || {

@@ -6,19 +6,32 @@ use pipeline_spec::Time;
 use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Code, Request, Response, Status};
+use tonic_health::ServingStatus;
 
 use super::{Handle, Listener, Unavailable, http2};
 use crate::proto::agent_server::{self, AgentServer};
-use crate::proto::fpcp_server::FpcpServer;
+use crate::proto::fpcp_server::{self, FpcpServer};
+use crate::proto::inspector_server::InspectorServer;
 use crate::proto::{self, ErrorType};
-use crate::{Caller, ClientRequest, Error, MonitorRequest, Serving, limits};
+use crate::{Caller, ClientRequest, Error, Health, MonitorRequest, Serving, limits};
 
 pub(super) type Answer<T> = Result<Response<T>, Status>;
 
-pub(super) async fn serve(listener: Listener, handle: Handle) {
+pub(super) async fn serve(listener: Listener, handle: Handle, node: Health) {
     let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<AgentServer<Service>>().await;
-    reporter.set_serving::<FpcpServer<Service>>().await;
+    let follow_readiness = async {
+        loop {
+            let is_ready = node.unready().is_empty();
+            let status = match is_ready {
+                true => ServingStatus::Serving,
+                false => ServingStatus::NotServing,
+            };
+            for name in ["", agent_server::SERVICE_NAME, fpcp_server::SERVICE_NAME] {
+                reporter.set_service_status(name, status).await;
+            }
+            node.changed_from(is_ready).await;
+        }
+    };
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
@@ -27,13 +40,15 @@ pub(super) async fn serve(listener: Listener, handle: Handle) {
     let valid = "protoc wrote the descriptors";
     let service = Service(handle);
     let fpcp = FpcpServer::new(service.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
+    let inspector = InspectorServer::new(service.clone());
     let agent = AgentServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
     let routes = Routes::new(agent)
         .add_service(fpcp)
+        .add_service(inspector)
         .add_service(health)
         .add_service(reflection().build_v1().expect(valid))
         .add_service(reflection().build_v1alpha().expect(valid));
-    http2::serve(listener, routes).await;
+    tokio::join!(follow_readiness, http2::serve(listener, routes));
 }
 
 impl From<Unavailable> for Status {

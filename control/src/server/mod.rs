@@ -6,6 +6,7 @@ mod control;
 mod fpcp;
 mod grpc;
 mod http2;
+mod inspector;
 mod listen;
 mod listener;
 mod pfcp;
@@ -21,13 +22,14 @@ use tokio::sync::oneshot;
 
 pub(crate) use body::Timed;
 pub use control::{Handle, Unavailable, now};
-pub use listen::{Listen, Restconf};
+pub use listen::{Listen, Optional};
 pub(crate) use listener::{Connection, Listener, Protocol, linger};
 pub use subscriptions::Subscription;
 pub(crate) use tls::read_pem;
 pub use tls::{BadPem, Tls, TlsFiles};
 
 use crate::Agent;
+use crate::metrics::{self, FrontEnd};
 
 /// How long replies that are on their way may take once the server is stopping.
 const GRACE: Duration = Duration::from_millis(200);
@@ -58,6 +60,7 @@ pub enum StartError {
 pub struct Server {
     grpc: SocketAddr,
     restconf: Option<SocketAddr>,
+    metrics: Option<SocketAddr>,
     pfcp: Vec<SocketAddr>,
     handle: Handle,
     stop: oneshot::Sender<()>,
@@ -76,16 +79,28 @@ impl Server {
         let grpc = listener.address()?;
         let restconf = restconf_listener.as_ref().map(Listener::address);
         let restconf = restconf.transpose()?;
+        let metrics_listener = runtime.block_on(listen.bind_metrics())?;
+        let metrics = metrics_listener.as_ref().map(Listener::address);
+        let metrics = metrics.transpose()?;
         let sockets = pfcp::Sockets::open(&mut agent, listen)?;
         let (handle, control) = control::spawn(agent, sockets.clone())?;
-        sockets.serve(&runtime, &handle);
+        sockets.serve(&runtime, &handle.timed(FrontEnd::Pfcp));
         let (stop, stopped) = oneshot::channel();
-        runtime.spawn(grpc::serve(listener, handle.clone()));
+        let health = || listen.health.clone();
+        runtime.spawn(grpc::serve(
+            listener,
+            handle.timed(FrontEnd::Grpc),
+            health(),
+        ));
         if let Some(listener) = restconf_listener {
             let names = listen.host_names.clone();
-            runtime.spawn(crate::restconf::serve(listener, handle.clone(), names));
+            let handle = handle.timed(FrontEnd::Restconf);
+            runtime.spawn(crate::restconf::serve(listener, handle, names));
         }
-        let listeners = 1 + usize::from(restconf.is_some());
+        if let Some(listener) = metrics_listener {
+            runtime.spawn(metrics::serve(listener, handle.clone(), health()));
+        }
+        let listeners = 1 + usize::from(restconf.is_some()) + usize::from(metrics.is_some());
         let front_ends = thread::Builder::new().name("kedge-serve".into());
         let front_ends = front_ends.spawn(move || {
             runtime.block_on(async {
@@ -97,6 +112,7 @@ impl Server {
         Ok(Self {
             grpc,
             restconf,
+            metrics,
             pfcp: sockets.addresses().take(listen.pfcp.len()).collect(),
             handle,
             stop,
@@ -112,6 +128,10 @@ impl Server {
 
     pub fn restconf_address(&self) -> Option<SocketAddr> {
         self.restconf
+    }
+
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics
     }
 
     pub fn pfcp_addresses(&self) -> &[SocketAddr] {

@@ -42,6 +42,19 @@ impl Policy {
     }
 }
 
+impl SliceStatus {
+    /// Its classes, without the policers.
+    pub fn queues(&self) -> impl Iterator<Item = &ClassStatus> {
+        (self.classes.iter()).filter(|class| class.direction == "out")
+    }
+}
+
+impl ClassStatus {
+    pub fn dropped(&self) -> u64 {
+        self.drops.iter().map(|count| count.packets).sum()
+    }
+}
+
 fn rates(slice: &Slice, counts: &ClassStatistics) -> Option<(BitRate, Option<BitRate>)> {
     if counts.inbound {
         let policer = slice.policers.iter().find(|own| own.key == counts.class)?;

@@ -4,22 +4,21 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use kedge_control::{Listen, Restconf, Tls, TlsFiles};
+use kedge_control::{Listen, Optional, Tls, TlsFiles};
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{OneOrMany, Parse, Unavailable, Value};
+use super::values::{OneOrMany, Parse, Value};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [control] section")]
 pub struct Control {
     grpc: Option<Value<SocketAddr>>,
-    restconf: Value<Restconf>,
+    restconf: Value<Optional>,
     host_names: Option<OneOrMany<HostName>>,
     allow_unauthenticated_remote_clients: bool,
     tls: Option<TlsSection>,
-    #[serde(rename = "metrics")]
-    _metrics: Option<Unavailable>,
+    metrics: Value<Optional>,
     pub(super) pfcp: Option<Spanned<OneOrMany<super::pfcp::Listener>>>,
     /// From the section of its own.
     #[serde(skip)]
@@ -35,7 +34,7 @@ struct TlsSection {
     crl: Option<PathBuf>,
 }
 
-impl Parse for Restconf {
+impl Parse for Optional {
     fn parse(text: &str) -> Result<Self, String> {
         if text.eq_ignore_ascii_case("off") {
             return Ok(Self::Off);
@@ -64,6 +63,7 @@ impl Control {
         let names = self.host_names.iter().flat_map(|names| &names.0);
         let mut listen = Listen {
             restconf: *self.restconf,
+            metrics: *self.metrics,
             allow_unauthenticated: self.allow_unauthenticated_remote_clients,
             host_names: names.map(|name| name.0.clone()).collect(),
             pfcp: super::pfcp::addresses(self),

@@ -1,11 +1,13 @@
 //! `[dpdk]`, which only a running node uses.
 
+use std::time::Duration;
+
 use pipeline_spec::limits;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::Problem;
-use super::values::{Number, OneOrMany, Within};
+use super::values::{Number, OneOrMany, Value, Within};
 
 /// EAL options that kedge sets itself or cannot work with, and what to use instead.
 const RESERVED: &[(&[&str], &str)] = &[
@@ -24,6 +26,7 @@ pub struct Dpdk {
     mbufs: Option<Number<1023, { 1 << 26 }>>,
     eal: Vec<Spanned<String>>,
     pub busy_poll: bool,
+    stall_timeout: Option<Spanned<Value<Duration>>>,
 }
 
 impl Dpdk {
@@ -34,6 +37,11 @@ impl Dpdk {
 
     pub fn mbufs(&self) -> Option<u32> {
         self.mbufs.map(Number::get)
+    }
+
+    pub fn stall_timeout(&self) -> Duration {
+        let chosen = self.stall_timeout.as_ref();
+        chosen.map_or(Duration::from_secs(10), |time| time.get_ref().0)
     }
 
     pub fn eal(&self) -> Vec<String> {
@@ -58,6 +66,11 @@ impl Dpdk {
                     format!("core {} is listed twice", cores[twice].0),
                 ));
             }
+        }
+        if let Some(time) = &self.stall_timeout
+            && self.stall_timeout() < Duration::from_secs(2)
+        {
+            return Err(Problem::at(time, "expected 2s or more: idle threads nap"));
         }
         for argument in &self.eal {
             for (options, instead) in RESERVED {

@@ -174,13 +174,10 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
         ),
         ("[dpdk]\nworkers = [1, 1]", 6, "listed twice"),
         ("[dpdk]\neal = ['-l', '1']", 6, "`workers`"),
+        ("[dpdk]\nstall_timeout = '1s'", 6, "2s or more"),
         ("[buffering]\ntime = 30", 6, "with its unit"),
         ("[qos.qci_dscp]\n256 = 1", 6, "QCI from 1 to 255"),
-        (
-            "[control]\nmetrics = '127.0.0.1:9100'",
-            6,
-            "lacks that feature",
-        ),
+        ("[control]\nmetrics = 'on'", 6, "or \"off\""),
         ("[state]\ndir = 'x'", 5, "lacks that feature"),
     ];
     for (more, line, cause) in cases {

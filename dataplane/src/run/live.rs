@@ -6,18 +6,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use ipnet::IpNet;
 use kedge_engine::Publisher;
 use pipeline_spec::{
-    Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, InstanceId, LocalTunnel,
-    NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Usage, Volume,
+    Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, InstanceId, Load,
+    LocalTunnel, NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Usage, Volume,
 };
 
 use super::kernel::Tap;
 use super::pace::Pace;
+use super::pools::Pools;
+use super::watchdog::Watched;
 
 pub struct Live {
     pub publisher: Publisher,
     pub ports: Vec<dpdk::Port>,
     pub taps: Vec<Tap>,
     pub pace: Arc<Pace>,
+    pub pools: Arc<Pools>,
+    pub threads: Vec<Watched>,
 }
 
 impl Pipeline for Live {
@@ -54,6 +58,16 @@ impl Pipeline for Live {
             }
         }
         statistics
+    }
+
+    fn load(&self) -> Load {
+        let mut load = self.publisher.load();
+        let threads = self.threads.iter().filter(|thread| thread.core.is_some());
+        for (worker, thread) in load.workers.iter_mut().zip(threads) {
+            (worker.core, worker.busy) = (thread.core, thread.pulse.busy());
+        }
+        load.pools = self.pools.fills();
+        load
     }
 
     fn settle(&mut self) {

@@ -9,12 +9,14 @@ mod pace;
 mod pools;
 mod queues;
 mod threads;
+mod watchdog;
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use kedge_control::{Agent, Listen, Server};
+use kedge_control::{Agent, Listen, Server, Trouble};
 use kedge_engine::Engine;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -24,6 +26,7 @@ use self::devices::Devices;
 use self::live::Live;
 use self::pace::Pace;
 use self::threads::{Link, Threads};
+use self::watchdog::Watchdog;
 use crate::config::{Config, Purpose};
 use crate::remote::print;
 use crate::request_file::RequestFile;
@@ -81,6 +84,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         threads.add_worker(eal, *core, worker, queues, &pools)?;
     }
     threads.link_workers();
+    let (watched, timeout) = (threads.watched.clone(), config.dpdk.stall_timeout());
+    let watchdog = Watchdog::start(watched, timeout, listen.health.clone())?;
     tracing::info!("workers run on cores {:?}", cores.workers);
 
     let mut agent = Agent::new(
@@ -90,12 +95,15 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
             ports,
             taps,
             pace,
+            pools: pools.clone(),
+            threads: threads.watched.clone(),
         }),
     );
     let bound = (config.tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config));
     let outcome =
         bound.and_then(|()| serve(agent, &arguments.apply, &listen, &threads, &mut signals));
     threads.stop();
+    drop(watchdog);
     outcome?;
     pools.check_full()
 }
@@ -118,29 +126,43 @@ fn serve(
             return Ok(());
         }
     }
+    let phase = |phase: Option<&str>| {
+        let cause = phase.map(|phase| Trouble::Unready(format!("the node is {phase}")));
+        listen.health.report("phase", cause);
+    };
+    phase(Some("starting"));
     let server = Server::start(agent, listen)?;
     for address in server.pfcp_addresses() {
         tracing::info!("PFCP listens at {address}");
     }
     threads.start_forwarding();
+    phase(None);
     let mut ready = format!("kedge is ready: gRPC at {}", server.grpc_address());
     if let Some(address) = server.restconf_address() {
         ready += &format!(", RESTCONF at {address}");
+    }
+    if let Some(address) = server.metrics_address() {
+        ready += &format!(", metrics at {address}");
     }
     let printed = print(&(ready + "\n"));
     if let Err(error) = printed {
         tracing::warn!("cannot write to standard output: {error}");
     }
     signals.forever().next();
+    phase(Some("stopping"));
     server.stop();
     Ok(())
 }
 
 /// A node that has lost a thread would look alive and drop packets. One that ends gets restarted.
 fn end_on_panic() {
-    let describe = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        describe(panic);
+    std::panic::set_hook(Box::new(|panic| {
+        let (thread, stack) = (std::thread::current(), Backtrace::capture());
+        let mut cause = format!("thread {} {panic}", thread.name().unwrap_or("?"));
+        if stack.status() == BacktraceStatus::Captured {
+            cause += &format!("\n{stack}");
+        }
+        crate::log::report(&cause);
         std::process::abort();
     }));
 }

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use dpdk::{DeviceName, Eal, Memory, NumaNode, Pool, PoolShape};
 use kedge_engine::BURST;
-use pipeline_spec::limits;
+use pipeline_spec::{Fill, limits};
 
 use super::frame::Allocator;
 use super::queues::RELAY_FRAMES;
@@ -130,6 +130,22 @@ impl Pools {
             shape.buffers - available + in_transmission + MIN_SPARE + workers as u32 * 1024,
         );
         Ok((available - reserved) as usize)
+    }
+
+    pub fn fills(&self) -> Vec<Fill> {
+        let fill = |name: String, pool: &Pool| {
+            let all = pool.shape().buffers;
+            Fill::new(
+                name,
+                all.saturating_sub(pool.available()) as usize,
+                all as usize,
+            )
+        };
+        let usual = self.usual.iter().enumerate();
+        let usual = usual.map(|(at, pool)| fill(format!("packets{at}"), pool));
+        usual
+            .chain([fill("reassembly".into(), &self.large)])
+            .collect()
     }
 
     /// Call it once every thread has stopped and every port is closed.

@@ -15,6 +15,7 @@ use super::frame::{Allocator, Frame};
 use super::pace::Pace;
 use super::pools::Pools;
 use super::queues::{Input, Output, Queues};
+use super::watchdog::{Pulse, Watched};
 
 /// Links are polled, since few drivers raise an interrupt. One that is down is polled more often,
 /// so that traffic can start soon after it comes up.
@@ -25,6 +26,8 @@ pub struct Threads {
     pace: Arc<Pace>,
     workers: Vec<JoinHandle<(Worker<Frame>, Output)>>,
     host: JoinHandle<Host<Frame>>,
+    /// The host thread, and then the workers.
+    pub watched: Vec<Watched>,
 }
 
 /// A port, and what the engine was last told of its link.
@@ -65,13 +68,19 @@ impl Threads {
     ) -> anyhow::Result<Self> {
         let (shared, allocator) = (pace.clone(), pools.nearest(NumaNode::ANY));
         poll_links(&mut host, &mut links);
+        let pulse = Arc::<Pulse>::default();
+        let watched = vec![Watched {
+            core: None,
+            pulse: pulse.clone(),
+        }];
         let host = spawn("kedge-host".into(), move || {
-            serve(host, links, allocator, &shared)
+            serve(host, links, allocator, &shared, &pulse)
         })?;
         Ok(Self {
             pace: pace.clone(),
             workers: Vec::new(),
             host,
+            watched,
         })
     }
 
@@ -85,6 +94,11 @@ impl Threads {
     ) -> anyhow::Result<()> {
         worker.wake_with(self.host.thread().clone());
         let (pace, pools) = (self.pace.clone(), pools.clone());
+        let pulse = Arc::<Pulse>::default();
+        self.watched.push(Watched {
+            core: Some(core),
+            pulse: pulse.clone(),
+        });
         let (report, outcome) = std::sync::mpsc::channel();
         self.workers
             .push(spawn(format!("kedge-worker{core}"), move || {
@@ -96,7 +110,7 @@ impl Threads {
                 match registration {
                     Ok(_registration) => {
                         let _ = report.send(Ok(()));
-                        forward(&mut worker, rx, &mut output, &pace);
+                        forward(&mut worker, rx, &mut output, &pace, &pulse);
                     }
                     Err(error) => drop(report.send(Err(error))),
                 }
@@ -144,11 +158,17 @@ fn take_core(eal: Eal, core: usize) -> anyhow::Result<dpdk::Registration> {
     Ok(eal.register_thread()?)
 }
 
-fn forward(worker: &mut Worker<Frame>, mut rx: Input, output: &mut Output, pace: &Pace) {
-    let mut burst = Burst::new();
+fn forward(
+    worker: &mut Worker<Frame>,
+    mut rx: Input,
+    output: &mut Output,
+    pace: &Pace,
+    pulse: &Pulse,
+) {
+    let (mut burst, mut has_worked) = (Burst::new(), false);
     while !pace.is_stopping() {
         let now = pace.now();
-        let mut has_worked = false;
+        pulse.beat(now, std::mem::take(&mut has_worked));
         if pace.is_forwarding() {
             for reader in &mut rx.taps {
                 has_worked |= reader.poll(now, output);
@@ -179,10 +199,12 @@ fn serve(
     mut links: Vec<Link>,
     mut allocator: Allocator,
     pace: &Pace,
+    pulse: &Pulse,
 ) -> Host<Frame> {
     let (mut links_due, mut has_announced) = (Time(0), false);
     while !pace.is_stopping() {
         let now = pace.now();
+        pulse.beat(now, false);
         let is_starting = !has_announced && pace.is_forwarding();
         if now >= links_due || is_starting {
             let has_risen = poll_links(&mut host, &mut links);

@@ -25,13 +25,7 @@ pub(super) fn view(list: &Slices) -> View {
     for slice in &list.slices {
         let name = slice.name.as_deref().unwrap_or("(none)");
         let nrp_id = slice.nrp_id.map(|id| id.to_string()).unwrap_or_default();
-        let queues = || {
-            slice
-                .classes
-                .iter()
-                .filter(|class| class.direction == "out")
-        };
-        let total = |count: fn(&ClassStatus) -> u64| queues().map(count).sum::<u64>();
+        let total = |count: fn(&ClassStatus) -> u64| slice.queues().map(count).sum::<u64>();
         table.push(row![
             slice.port,
             name,
@@ -42,7 +36,7 @@ pub(super) fn view(list: &Slices) -> View {
             rate(slice.shaping_rate),
             rate(Some(slice.reserved)),
             total(|class| class.sent_packets),
-            total(dropped),
+            total(ClassStatus::dropped),
             total(|class| class.queued_packets),
             "",
             "",
@@ -58,7 +52,7 @@ pub(super) fn view(list: &Slices) -> View {
                 rate(class.maximum_bandwidth),
                 "",
                 class.sent_packets,
-                dropped(class),
+                class.dropped(),
                 class.queued_packets,
                 causes(class),
                 delays(class),
@@ -69,10 +63,6 @@ pub(super) fn view(list: &Slices) -> View {
         text: table.take_text(),
         json: json!({ "slices": to_json(list) }),
     }
-}
-
-fn dropped(class: &ClassStatus) -> u64 {
-    class.drops.iter().map(|count| count.packets).sum()
 }
 
 /// Such as `queue_full:3 queue_delay:120`.

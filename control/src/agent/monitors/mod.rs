@@ -69,6 +69,10 @@ impl Monitors {
         self.turns.first().map(|&(due, _)| due)
     }
 
+    pub fn total(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn planned(&self) -> Option<Time> {
         let firsts = self
             .scheduled

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use pipeline_spec::{
-    Change, ClassStatistics, CounterId, Event, InstanceId, LocalTunnel, NeighborStatus, Node,
+    Change, ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, Node,
     Pipeline, Refusal, Route, Routing, SessionId, Slicing, Statistics, TableId, Usage, Volume,
 };
 
@@ -196,6 +196,10 @@ impl Pipeline for Publisher {
 
     fn class_statistics(&self) -> Vec<ClassStatistics> {
         self.read(|view| self.slices.statistics(view))
+    }
+
+    fn load(&self) -> Load {
+        statistics::load(&self.shared, self.sessions.len(), self.paths.len())
     }
 
     fn neighbors(&self) -> Vec<NeighborStatus> {

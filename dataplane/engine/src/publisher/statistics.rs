@@ -1,6 +1,9 @@
 //! Adding up the threads' counts.
 
-use pipeline_spec::{Consumed, DropReason, Generated, PortStatistics, Statistics, TableId, Volume};
+use pipeline_spec::{
+    Consumed, DropReason, Fill, Generated, Load, PortStatistics, Statistics, TableId, Volume,
+    WorkerLoad, limits,
+};
 
 use crate::counts::Counts;
 use crate::shared::Shared;
@@ -45,6 +48,26 @@ pub(super) fn node(shared: &Shared, sessions: usize) -> Statistics {
         sessions,
         handed_off: sum(&|counts| &counts.handed_off),
         events_lost: shared.events_lost.get(),
+    }
+}
+
+pub(super) fn load(shared: &Shared, sessions: usize, paths: usize) -> Load {
+    let workers = shared.counts[..shared.outboxes.len()].iter();
+    let workers = workers.map(|counts| WorkerLoad {
+        received: total(counts.received.iter()).packets,
+        handed_off: counts.handed_off.get(),
+        ..WorkerLoad::default()
+    });
+    let most_sessions = shared.tables.settings.max_sessions;
+    let neighbors = shared.neighbors.lock().statuses().len();
+    Load {
+        workers: workers.collect(),
+        tables: vec![
+            Fill::new("sessions", sessions, most_sessions),
+            Fill::new("paths", paths, limits::PATHS),
+            Fill::new("neighbors", neighbors, limits::NEIGHBORS),
+        ],
+        pools: Vec::new(),
     }
 }
 
