@@ -5,8 +5,8 @@
     kedge run --config examples/node.toml &
     python3 examples/client.py
 
-The messages and the stub are generated from control/proto when it starts. To generate them
-ahead of time instead:
+The messages and the stub are generated when it starts, from control/proto or from the copy that
+`kedge examples` puts beside it. To generate them ahead of time instead:
 
     python3 -m grpc_tools.protoc -I control/proto --python_out=. --grpc_python_out=. \\
         control/proto/kedge/v1/*.proto
@@ -20,7 +20,8 @@ from typing import Any
 
 import grpc  # type: ignore[import-untyped,unused-ignore]
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "control" / "proto"))
+HERE = Path(__file__).resolve().parent
+sys.path += [str(HERE / "proto"), str(HERE.parent / "control" / "proto")]
 services = grpc.services("kedge/v1/agent.proto")
 monitor, notification, operation, tenant = (
     grpc.protos(f"kedge/v1/{name}.proto")

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import signal
 from pathlib import Path
 
 from harness import KEDGE, Failure, Json, config, fpc
@@ -12,13 +14,12 @@ from harness.netns import Namespace
 class Node:
     """It has the namespace to itself, and so listens at the default gRPC address."""
 
-    def __init__(self, home: Namespace, settings: Json) -> None:
+    def __init__(self, home: Namespace, settings: Json, **environment: str) -> None:
         self.home = home
-        path = config.write(settings, home.file(".toml"))
+        self.file = config.write(settings, home.file(".toml"))
         # DPDK would keep its sockets in /var/run. Their paths must be short, so it is relative.
-        self._process = home.start(
-            KEDGE, "run", "--config", path, RUNTIME_DIRECTORY=".", KEDGE_LOG="info"
-        )
+        environment |= {"RUNTIME_DIRECTORY": ".", "KEDGE_LOG": "info"}
+        self._process = home.start(KEDGE, "run", "--config", self.file, **environment)
 
     @property
     def pid(self) -> int:
@@ -33,6 +34,19 @@ class Node:
     def apply(self, *requests: fpc.Request) -> None:
         """Sends them one after the other. Fails at the first that is refused."""
         self._command("apply", *(fpc.as_file(each, self.home.file(".json")) for each in requests))
+
+    def reload(self, settings: Json | None = None) -> str:
+        """Saves `settings` if there are any, and sends SIGHUP. Gives the log's line about it."""
+
+        def outcomes() -> list[str]:
+            return re.findall("(?:not )?reloaded.*", self._process.output())
+
+        if settings:
+            config.write(settings, self.file)
+        before = len(outcomes())
+        os.kill(self.pid, signal.SIGHUP)
+        self._process.wait_for(lambda: len(outcomes()) > before, "reload")
+        return outcomes()[-1]
 
     def show(self, *subject: str) -> Json:
         report: Json = json.loads(self._command("show", *subject, "--json"))

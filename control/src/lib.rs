@@ -25,7 +25,7 @@ pub mod text;
 mod trees;
 pub mod yang;
 
-pub use agent::{Agent, Caller, PortChange, Serving, fpcp_message};
+pub use agent::{Agent, Caller, PortChange, Reload, Serving, fpcp_message};
 pub use client::{Client, ClientError, Credentials};
 pub use error::{Error, Result};
 pub use metrics::{Health, Trouble};
@@ -33,7 +33,7 @@ pub use notice::Notice;
 pub use request::{ClientRequest, MonitorRequest, Reply, Request};
 pub use server::{
     BadPem, Handle, Listen, Optional, Server, StartError, Subscription, Tls, TlsFiles, Unavailable,
-    now,
+    common_names, now,
 };
 
 /// The YANG module of the FPC draft.

@@ -1,6 +1,6 @@
 //! The data trees that belong to the node, not to a tenant, and what they compile to.
 
-use pipeline_spec::{Change, InstanceId, Node, Pipeline, SliceId, TableId};
+use pipeline_spec::{Change, InstanceId, Node, Pipeline, Routing, SliceId, TableId};
 
 use crate::proto::DataTrees;
 use crate::{Result, network, slicing};
@@ -38,6 +38,10 @@ impl Compiled {
     /// Fills in the state nodes of a copy of the trees in force.
     pub(crate) fn add_state(&self, trees: &mut DataTrees, pipeline: &dyn Pipeline) {
         self.network.add_state(trees, pipeline);
+    }
+
+    pub(crate) fn routing(&self) -> &Routing {
+        &self.network.routing
     }
 
     /// The slice that a context's or an action's `nrp-id` names.

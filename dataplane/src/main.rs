@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod apply;
-mod config;
+mod examples;
 mod log;
 mod manual;
 mod remote;
@@ -11,11 +11,11 @@ mod replay;
 mod request_file;
 mod run;
 mod show;
-mod text;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use kedge::{capture, config, text};
 
 use self::log::report;
 
@@ -50,6 +50,8 @@ enum Command {
     Show(show::Arguments),
     /// Run captures through a node, from file to file
     Replay(replay::Arguments),
+    /// Write the example configuration, requests and clients to a folder
+    Examples(examples::Arguments),
     /// Print a script that completes kedge's commands in a shell
     Completions(manual::Completions),
     /// Print or write the manual pages
@@ -64,6 +66,7 @@ fn main() -> ExitCode {
         Command::Apply(arguments) => apply::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Show(arguments) => show::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Replay(arguments) => replay::main(&arguments),
+        Command::Examples(arguments) => examples::main(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Completions(arguments) => {
             manual::completions(&arguments, Arguments::command()).map(|()| ExitCode::SUCCESS)
         }

@@ -2,7 +2,8 @@
 
 use std::cell::RefCell;
 
-use kedge_fuzz::pfcp::{Target, patched, rules};
+use kedge_fuzz::damage::patched;
+use kedge_fuzz::pfcp::{Target, rules};
 
 thread_local!(static TARGET: RefCell<Target> = RefCell::new(Target::new()));
 

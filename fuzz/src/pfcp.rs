@@ -200,18 +200,10 @@ pub fn flow_description(text: &str) -> bool {
     true
 }
 
-/// Writes a few bytes of `input` over a copy of `start`: each three give a place and a value.
-pub fn patched(start: &[u8], input: &[u8]) -> Vec<u8> {
-    let mut bytes = start.to_vec();
-    for &[high, low, value] in input.as_chunks().0 {
-        bytes[usize::from(u16::from_be_bytes([high, low])) % start.len()] = value;
-    }
-    bytes
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::damage::patched;
 
     fn noise(random: &mut fastrand::Rng) -> Vec<u8> {
         (0..3 * random.usize(1..4)).map(|_| random.u8(..)).collect()

@@ -1,4 +1,5 @@
-//! What is fixed while a node runs: its links, addresses and settings.
+//! What a node starts with: its links, addresses and settings. Only the routes and neighbours can
+//! change while it runs.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;

@@ -6,7 +6,8 @@ use ipnet::IpNet;
 
 use crate::{
     ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, RemoteTunnel,
-    Routing, Session, SessionId, Slicing, Statistics, Table, TableId, Usage, Volume,
+    Route, Routing, Session, SessionId, Slicing, StaticNeighbor, Statistics, Table, TableId, Usage,
+    Volume,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +25,12 @@ pub enum Change {
     /// Packets that still reach a removed table are dropped.
     RemoveTable(TableId),
     SetRouting(Routing),
+    /// [`SetRouting`](Self::SetRouting), with new static routes and neighbours for the node.
+    SetStatics {
+        routes: Vec<Route>,
+        neighbors: Vec<StaticNeighbor>,
+        routing: Routing,
+    },
     SetSlicing(Slicing),
 }
 

@@ -1,6 +1,7 @@
 """PDRs, FARs and QERs, as Open5GS and free5GC send them."""
 
 import socket
+import tomllib
 from dataclasses import replace
 
 import pytest
@@ -261,6 +262,24 @@ def test_the_node_gives_out_addresses_until_its_pool_is_used_up(upf, smf):
     smf.refused(*rules, expect=79)
     sessions[0].delete()
     smf.establish(*rules)
+
+
+def test_a_reload_replaces_the_pools_and_sessions_keep_their_addresses(own_upf):
+    upf = own_upf(pfcp={"pool": [{"prefix": "100.99.0.0/30"}]})
+    smf = upf.smf()
+    smf.associate()
+
+    def address():
+        rules = [r.pdr(2, r.CORE, r.raw(93, b"\x14"), far=2), r.far(2, r.ACCESS, r.outer())]
+        return one(smf.establish(*rules).response, p.IE_CreatedPDR, p.IE_UE_IP_Address).ipv4
+
+    first = address()
+    settings = tomllib.loads(upf.node.file.read_text())
+    upf.node.reload(settings | {"pfcp": {"pool": [{"prefix": "100.98.0.0/30"}]}})
+    assert (first, address()) == ("100.99.0.1", "100.98.0.1")
+    upf.down(downlink(ue=first), downlink(ue="100.98.0.1"))
+    upf.take("access", 2)
+    upf.stop()
 
 
 def test_an_error_indication_is_reported(upf, smf):

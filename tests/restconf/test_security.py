@@ -14,6 +14,7 @@ from tests.restconf.api import ACLS, CONFIGURE, PORT, STREAM, TENANTS, UE_1, Api
 
 SUBJECTS = {
     "node": ("/CN=node", "DNS:localhost,IP:127.0.0.1,IP:::1"),
+    "renewed": ("/CN=renewed", "DNS:localhost,IP:127.0.0.1"),
     "admin": ("/O=Operator/CN=admin", None),
     "smf-1": ("/C=FR/O=" + "x" * 60 + "/CN=smf-1", "DNS:admin"),
     "smf-2": ("/O=Guest", "DNS:smf-2"),
@@ -145,6 +146,30 @@ def test_the_certificate_decides_who_a_client_is(secure, pem):
     assert "== detach" in secure.home.run(
         EXAMPLES / "restconf.sh", "https://localhost:8181", *files
     )
+
+
+def test_a_reload_changes_the_certificates_and_closes_only_revoked_connections(start, pem):
+    def settings(files):
+        return config.example(control={"tls": files})
+
+    node = start(settings({key: path for key, path in tls(pem).items() if key != "crl"}))
+    kept, revoked = (https(node, pem, name).connect() for name in ("admin", "revoked"))
+
+    def is_served(link):
+        link.sendall(b"HEAD /restconf HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        return link.recv(4096).startswith(b"HTTP/1.1 200")
+
+    assert "it is not the key" in node.reload(settings(tls(pem, key="admin.key")))
+    assert [is_served(link) for link in (kept, revoked)] == [True, True]
+
+    renewed = tls(pem, certificate="renewed.pem", key="renewed.key")
+    assert node.reload(settings(renewed)).startswith("reloaded")
+    revoked.settimeout(30)
+    assert revoked.recv(1) == b""
+    assert is_served(kept)
+    with https(node, pem, "admin").connect() as new:
+        assert new.getpeercert()["subject"] == ((("commonName", "renewed"),),)
+    assert kedge(node, pem, "revoked", "show")[0] == 1
 
 
 def test_bad_files_stop_the_start_and_are_named(namespace, pem):

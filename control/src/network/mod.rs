@@ -31,7 +31,7 @@ const DEFAULT_INSTANCE: &str = "default";
 pub(crate) struct Network {
     /// All but the default one.
     instances: BTreeMap<String, InstanceId>,
-    routing: Routing,
+    pub(crate) routing: Routing,
     ribs: Ribs,
 }
 

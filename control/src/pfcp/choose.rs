@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 use pipeline_spec::{InstanceId, LocalTunnel, Teid, Time, TunnelKey};
 
@@ -11,7 +12,7 @@ use super::networks::Networks;
 use super::rules::{Choice, Endpoint, Rules, Side, find};
 use super::sessions::Session;
 use super::wire::{IeType, Writer};
-use super::{Pfcp, Plane, Settings, kernel};
+use super::{Pfcp, Plane, Pool, Settings, kernel};
 use crate::model::Claim;
 
 /// Each search goes on from where the last one ended, so what is freed rests for a while.
@@ -39,6 +40,15 @@ impl Cursors {
 }
 
 impl Pfcp {
+    /// A pool that stays goes on from where it was.
+    pub fn set_pools(&mut self, pools: Vec<Pool>) {
+        let prefixes = self.settings.pools.iter().map(|pool| pool.prefix);
+        let old: HashMap<_, _> = prefixes.zip(self.cursors.pools.drain(..)).collect();
+        let cursor = |pool: &Pool| old.get(&pool.prefix).copied().unwrap_or_default();
+        self.cursors.pools = pools.iter().map(cursor).collect();
+        self.settings.pools = pools;
+    }
+
     /// At most one of each family, IPv4 first. Unless the settings say otherwise, they are the
     /// node's first ones, but for the core side those on the link of the default route.
     pub(super) fn tunnel_addresses(&self, plane: &Plane, side: Side) -> Vec<IpAddr> {

@@ -94,6 +94,21 @@ impl Handle {
         &self,
         work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
     ) -> Result<T, Unavailable> {
+        self.submit(work)?.await.map_err(|_| Unavailable::Stopped)
+    }
+
+    /// [`call`](Self::call) for a thread without a runtime.
+    pub fn call_blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        (self.submit(work)?.blocking_recv()).map_err(|_| Unavailable::Stopped)
+    }
+
+    fn submit<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
+    ) -> Result<oneshot::Receiver<T>, Unavailable> {
         let (reply, replied) = oneshot::channel();
         let job = Job::Run(Box::new(|agent, now| {
             let result = work(agent, now);
@@ -103,7 +118,7 @@ impl Handle {
             TrySendError::Full(_) => Unavailable::Busy,
             TrySendError::Disconnected(_) => Unavailable::Stopped,
         })?;
-        replied.await.map_err(|_| Unavailable::Stopped)
+        Ok(replied)
     }
 
     /// The notifications from now on that the caller may see.

@@ -12,7 +12,6 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use super::Tls;
 use crate::{Caller, limits};
@@ -62,7 +61,7 @@ pub(crate) struct Listener {
 
 struct Door {
     protocol: Protocol,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
     last_warning: std::sync::Mutex<Option<Instant>>,
 }
 
@@ -85,7 +84,7 @@ impl Listener {
         serve: impl FnOnce(Connection) -> F + Clone + Send + 'static,
     ) {
         let door = Arc::new(Door {
-            tls: (self.tls).map(|tls| tls.acceptor(protocol.alpn)),
+            tls: self.tls,
             protocol,
             last_warning: None.into(),
         });
@@ -115,7 +114,11 @@ impl Listener {
             let own = served.clone();
             let task = tokio::spawn(async move {
                 match timeout(limits::STALL, door.admit(stream, own)).await {
-                    Ok(Ok(connection)) => serve(connection).await,
+                    Ok(Ok((connection, None))) => serve(connection).await,
+                    Ok(Ok((connection, Some(loss)))) => tokio::select! {
+                        () = serve(connection) => {}
+                        error = loss => door.warn(format_args!("closed {peer}: {error}")),
+                    },
                     // The rest are clients that left, as a port check does.
                     Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
                         door.warn(format_args!("refused {peer}: {error}"));
@@ -129,7 +132,15 @@ impl Listener {
 }
 
 impl Door {
-    async fn admit(&self, stream: TcpStream, served: Served) -> io::Result<Connection> {
+    /// With TLS it also gives what ends when the client's certificate no longer counts.
+    async fn admit(
+        &self,
+        stream: TcpStream,
+        served: Served,
+    ) -> io::Result<(
+        Connection,
+        Option<impl Future<Output = rustls::Error> + use<>>,
+    )> {
         let refusal = |cause| io::Error::new(io::ErrorKind::InvalidData, cause);
         stream.set_nodelay(true)?;
         // The kernel ends a connection whose peer has vanished, or takes none of what is sent.
@@ -138,9 +149,11 @@ impl Door {
         socket.set_tcp_keepalive(&probes.with_interval(limits::STALL))?;
         socket.set_tcp_user_timeout(Some(limits::IDLE))?;
 
+        let mut loss = None;
         let (mut stream, caller): (Box<dyn Socket>, _) = match &self.tls {
             None => (Box::new(stream), Caller::Operator),
-            Some(acceptor) => {
+            Some(tls) => {
+                let (acceptor, standing) = tls.acceptor(self.protocol.alpn);
                 let accepted = acceptor.accept(stream).into_fallible().await;
                 let stream = match accepted {
                     Ok(stream) => stream,
@@ -152,6 +165,7 @@ impl Door {
                 let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
                 let own = chain.first().ok_or("it has no certificate");
                 let caller = own.and_then(Tls::caller).map_err(refusal)?;
+                loss = Some(standing.lost(chain.to_vec()));
                 (Box::new(stream), caller)
             }
         };
@@ -162,12 +176,13 @@ impl Door {
         }
         let (reader, writer) = tokio::io::split(stream);
         let io = tokio::io::join(Cursor::new(greeting).chain(reader), writer);
-        Ok(Connection {
+        let connection = Connection {
             io: TokioIo::new(Box::new(io)),
             caller,
             is_tls: self.tls.is_some(),
             served,
-        })
+        };
+        Ok((connection, loss))
     }
 
     /// Strangers cause these, so they must not be able to fill the log.

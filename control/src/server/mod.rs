@@ -26,7 +26,7 @@ pub use listen::{Listen, Optional};
 pub(crate) use listener::{Connection, Listener, Protocol, linger};
 pub use subscriptions::Subscription;
 pub(crate) use tls::read_pem;
-pub use tls::{BadPem, Tls, TlsFiles};
+pub use tls::{BadPem, Tls, TlsFiles, common_names};
 
 use crate::Agent;
 use crate::metrics::{self, FrontEnd};

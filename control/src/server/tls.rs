@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{RootCertStore, ServerConfig};
+use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
 use crate::{Caller, limits, text};
@@ -60,9 +62,32 @@ pub struct TlsFiles {
     pub crl: Option<PathBuf>,
 }
 
-/// TLS in which every client must show a certificate.
+/// TLS in which every client must show a certificate. Its clones follow a replacement.
 #[derive(Clone, Debug)]
-pub struct Tls(ServerConfig);
+pub struct Tls(watch::Sender<Loaded>);
+
+#[derive(Clone, Debug)]
+struct Loaded {
+    config: ServerConfig,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+/// Tells when a client's certificate no longer counts.
+pub(super) struct Standing(watch::Receiver<Loaded>);
+
+impl Standing {
+    /// Returns once a replacement does not vouch for `chain`.
+    pub async fn lost(mut self, chain: Vec<CertificateDer<'static>>) -> rustls::Error {
+        while self.0.changed().await.is_ok() {
+            let verifier = self.0.borrow().verifier.clone();
+            if let Err(error) = verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
+            {
+                return error;
+            }
+        }
+        std::future::pending().await
+    }
+}
 
 impl Tls {
     pub fn load(files: &TlsFiles) -> Result<Self, BadPem> {
@@ -90,7 +115,7 @@ impl Tls {
         let config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .expect("ring has cipher suites for the default versions")
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(verifier.clone())
             .with_single_cert(chain, keys.swap_remove(0))
             .map_err(|error| match error {
                 rustls::Error::InconsistentKeys(_) => {
@@ -99,14 +124,21 @@ impl Tls {
                 rustls::Error::InvalidCertificate(_) => bad(&files.certificate, error),
                 _ => bad(&files.key, error),
             })?;
-        Ok(Self(config))
+        Ok(Self(watch::Sender::new(Loaded { config, verifier })))
+    }
+
+    /// New connections get the certificates of `new`. Open ones stay if it vouches for their client.
+    pub fn replace(&self, new: &Self) {
+        let loaded = new.0.borrow().clone();
+        self.0.send_replace(loaded);
     }
 
     /// `protocol` is its name in ALPN.
-    pub(super) fn acceptor(&self, protocol: &[u8]) -> TlsAcceptor {
-        let mut config = self.0.clone();
+    pub(super) fn acceptor(&self, protocol: &[u8]) -> (TlsAcceptor, Standing) {
+        let mut current = self.0.subscribe();
+        let mut config = current.borrow_and_update().config.clone();
         config.alpn_protocols = vec![protocol.into()];
-        Arc::new(config).into()
+        (Arc::new(config).into(), Standing(current))
     }
 
     /// The client's name is the subject's common name, or else the first DNS or URI name.
@@ -126,7 +158,7 @@ impl Tls {
 }
 
 /// `subject` is the contents of a Name: sets of pairs of a type and a value (RFC 5280 §4.1.2.4).
-fn common_names(mut subject: &[u8]) -> Option<Vec<&str>> {
+pub fn common_names(mut subject: &[u8]) -> Option<Vec<&str>> {
     let mut names = Vec::new();
     while !subject.is_empty() {
         let (_, mut set) = element(&mut subject)?;

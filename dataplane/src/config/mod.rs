@@ -40,6 +40,8 @@ pub struct Config {
     pub dpdk: Dpdk,
     pub control: Control,
     pub tenants: Tenants,
+    /// The file, decoded.
+    pub text: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,7 +141,7 @@ impl Config {
             .map_err(|cause| anyhow!("{}: {cause}", text::shown_path(path)))
     }
 
-    fn parse(text: &str, purpose: Purpose) -> Result<Self, String> {
+    pub fn parse(text: &str, purpose: Purpose) -> Result<Self, String> {
         let build = || {
             let mut file: File = toml::from_str(text)?;
             if purpose == Purpose::Run {
@@ -154,6 +156,7 @@ impl Config {
                 ports: file.port,
                 dpdk: file.dpdk,
                 control: file.control,
+                text: text.into(),
             })
         };
         build().map_err(|problem: Problem| problem.describe(text))

@@ -1,10 +1,7 @@
 //! `kedge replay`: captures through the agent and the engine, from file to file.
 
 mod arguments;
-mod capture;
 mod counters;
-mod decoder;
-mod link;
 mod output;
 mod player;
 
@@ -20,9 +17,9 @@ use serde_json::json;
 
 pub use self::arguments::Arguments;
 use self::arguments::Input;
-use self::capture::Capture;
 use self::output::Output;
 use self::player::Player;
+use crate::capture::Capture;
 use crate::config::{Config, Purpose};
 use crate::request_file::RequestFile;
 use crate::text::shown_path;

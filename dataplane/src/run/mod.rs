@@ -5,9 +5,11 @@ mod devices;
 mod frame;
 mod kernel;
 mod live;
+mod manager;
 mod pace;
 mod pools;
 mod queues;
+mod reload;
 mod threads;
 mod watchdog;
 
@@ -18,13 +20,14 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use kedge_control::{Agent, Listen, Server, Trouble};
 use kedge_engine::Engine;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use self::cores::Cores;
 use self::devices::Devices;
 use self::live::Live;
 use self::pace::Pace;
+use self::reload::Reloader;
 use self::threads::{Link, Threads};
 use self::watchdog::Watchdog;
 use crate::config::{Config, Purpose};
@@ -47,8 +50,9 @@ pub struct Arguments {
 
 pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     end_on_panic();
-    let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot handle signals")?;
     let mut config = Config::load(&arguments.config, Purpose::Run)?;
+    let reloader = Reloader::new(&arguments.config, &config);
     let listen = config.control.listen(&arguments.config);
     let listen = listen.with_context(|| shown_path(&arguments.config))?;
     let cores = Cores::plan(config.dpdk.workers())?;
@@ -100,8 +104,16 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         }),
     );
     let bound = (config.tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config));
-    let outcome =
-        bound.and_then(|()| serve(agent, &arguments.apply, &listen, &threads, &mut signals));
+    let outcome = bound.and_then(|()| {
+        serve(
+            agent,
+            &arguments.apply,
+            &listen,
+            &threads,
+            &mut signals,
+            &reloader,
+        )
+    });
     threads.stop();
     drop(watchdog);
     outcome?;
@@ -115,15 +127,20 @@ fn serve(
     listen: &Listen,
     threads: &Threads,
     signals: &mut Signals,
+    reloader: &Reloader,
 ) -> anyhow::Result<()> {
+    let mut is_stale = false;
     for path in files {
         let file = RequestFile::read(path)?;
         let reply = file.submit(|request| Ok(agent.apply(kedge_control::now(), request)))?;
         if let Some(refusal) = file.refusal(&reply) {
             bail!(refusal);
         }
-        if signals.pending().next().is_some() {
-            return Ok(());
+        for signal in signals.pending() {
+            if signal != SIGHUP {
+                return Ok(());
+            }
+            is_stale = true;
         }
     }
     let phase = |phase: Option<&str>| {
@@ -144,11 +161,15 @@ fn serve(
     if let Some(address) = server.metrics_address() {
         ready += &format!(", metrics at {address}");
     }
+    manager::ready(&ready);
     let printed = print(&(ready + "\n"));
     if let Err(error) = printed {
         tracing::warn!("cannot write to standard output: {error}");
     }
-    signals.forever().next();
+    while std::mem::take(&mut is_stale) || signals.forever().next() == Some(SIGHUP) {
+        reloader.run(&server, listen);
+    }
+    manager::stopping();
     phase(Some("stopping"));
     server.stop();
     Ok(())

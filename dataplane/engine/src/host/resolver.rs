@@ -118,7 +118,7 @@ impl Resolver {
     /// Asks a neighbour that is in use whether it is still there.
     pub fn confirm(&mut self, desk: &mut Desk<'_>, key: NeighborKey) {
         let neighbor = desk.shared.neighbors.lock().get(key);
-        if let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static) {
+        if let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static()) {
             self.ask(desk, neighbor, false);
         }
     }
@@ -155,7 +155,7 @@ impl Resolver {
             registry.get(key)
         };
         drop(registry);
-        let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static) else {
+        let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static()) else {
             return;
         };
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
@@ -201,6 +201,11 @@ impl Resolver {
         let Some(entry) = self.entries.get_mut(&key) else {
             return;
         };
+        if let Some(mac) = entry.neighbor.mac().filter(|_| entry.neighbor.is_static()) {
+            // A reload has answered the question.
+            let held = self.remove(key).into_iter().flat_map(|entry| entry.held);
+            return held.for_each(|waiting| release(desk, waiting, mac));
+        }
         match entry.state {
             State::Asking { sent } if sent < ATTEMPTS => {
                 entry.state = State::Asking { sent: sent + 1 };

@@ -49,7 +49,6 @@ pub(crate) fn check_node(node: &Node, resources: &Resources) -> Result<(), BadNo
         at_most(node.ports.len(), limits::PORTS, "ports")?;
         at_most(node.interfaces.len(), limits::INTERFACES, "interfaces")?;
         at_most(node.addresses().count(), limits::ADDRESSES, "addresses")?;
-        at_most(node.neighbors.len(), limits::NEIGHBORS, "neighbours")?;
         let mut seen = HashSet::default();
         for interface in &node.interfaces {
             let name = &interface.name;
@@ -74,15 +73,15 @@ pub(crate) fn check_node(node: &Node, resources: &Resources) -> Result<(), BadNo
                 format!("{name:?} has the port and the VLAN tags of another interface")
             })?;
         }
-        let named = node
-            .neighbors
-            .iter()
-            .filter_map(|neighbor| neighbor.interface);
-        named
-            .into_iter()
-            .try_for_each(|id| below(id.0, node.interfaces.len(), "interface"))
+        neighbors(node.interfaces.len(), &node.neighbors)
     };
     check().map_err(BadNode)
+}
+
+pub(super) fn neighbors(interfaces: usize, neighbors: &[StaticNeighbor]) -> Checked {
+    at_most(neighbors.len(), limits::NEIGHBORS, "neighbours")?;
+    let mut named = neighbors.iter().filter_map(|neighbor| neighbor.interface);
+    named.try_for_each(|id| below(id.0, interfaces, "interface"))
 }
 
 pub(super) fn session(links: &Links, session: &Session) -> Checked {

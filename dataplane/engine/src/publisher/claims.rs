@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashMapExt};
 use ipnet::IpNet;
 use pipeline_spec::{
     Action, Change, Check, Ingress, InstanceId, LocalTunnel, Refusal, RemoteTunnel, Route, Session,
-    SessionId, Slicing, Step, Table, TableId, limits,
+    SessionId, Slicing, StaticNeighbor, Step, Table, TableId, limits,
 };
 
 use super::keys::Entrance;
@@ -27,6 +27,7 @@ pub(super) struct Commit<'c> {
     pub tables: Vec<(TableId, &'c Table, Classifier)>,
     pub removed_tables: Vec<TableId>,
     pub network: Option<Network>,
+    pub statics: Option<(&'c [Route], &'c [StaticNeighbor])>,
     pub slicing: Option<(&'c Slicing, Selectors)>,
 }
 
@@ -35,6 +36,7 @@ enum Entity {
     Session(SessionId),
     Table(TableId),
     Routing,
+    Statics,
     Slicing,
 }
 
@@ -52,6 +54,7 @@ fn entity(change: &Change) -> Option<Entity> {
         Change::PutSession(id, _) | Change::RemoveSession(id) => Some(Entity::Session(*id)),
         Change::PutTable(id, _) | Change::RemoveTable(id) => Some(Entity::Table(*id)),
         Change::SetRouting(_) => Some(Entity::Routing),
+        Change::SetStatics { .. } => Some(Entity::Statics),
         Change::SetSlicing(_) => Some(Entity::Slicing),
         Change::EndMarker(..) | Change::Inject(..) => None,
     }
@@ -100,7 +103,17 @@ impl<'c> Commit<'c> {
                     }
                     Change::RemoveTable(id) => commit.removed_tables.push(*id),
                     Change::SetRouting(routing) => {
-                        commit.network = Some(network::build(press.shared, static_routes, routing)?)
+                        let routes = commit.statics.map_or(static_routes, |(routes, _)| routes);
+                        commit.network = Some(network::build(press.shared, routes, routing)?)
+                    }
+                    Change::SetStatics {
+                        routes,
+                        neighbors,
+                        routing,
+                    } => {
+                        check::neighbors(links.interfaces.len(), neighbors)?;
+                        commit.network = Some(network::build(press.shared, routes, routing)?);
+                        commit.statics = Some((routes, neighbors));
                     }
                     Change::SetSlicing(slicing) => {
                         commit.slicing = Some((slicing, slices::check(view.tables, slicing)?))

@@ -123,6 +123,10 @@ impl Pipeline for Publisher {
                 classifier,
             );
         }
+        if let Some((routes, neighbors)) = commit.statics {
+            self.static_routes = routes.to_vec();
+            shared.neighbors.lock().set_statics(neighbors);
+        }
         if let Some(network) = commit.network {
             shared.tables.network.store(Some(network), press.retired);
             self.paths.reroute(press);

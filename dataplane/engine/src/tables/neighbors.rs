@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::{HashMap, HashMapExt};
-use pipeline_spec::{InterfaceId, Mac, NeighborStatus, Node, limits};
+use pipeline_spec::{InterfaceId, Mac, NeighborStatus, Node, StaticNeighbor, limits};
 
 use super::Tables;
 use super::arena::{Arena, Positions};
@@ -32,12 +32,16 @@ pub struct Neighbor {
     /// The MAC in the low six bytes, and flags.
     word: AtomicU64,
     pub key: NeighborKey,
-    pub is_static: bool,
 }
 
 const KNOWN: u64 = 1 << 48;
 /// Without it, the next packet asks the host thread to confirm the address.
 const TRUSTED: u64 = 1 << 49;
+const STATIC: u64 = 1 << 50;
+
+fn word(Mac([a, b, c, d, e, f]): Mac) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | KNOWN | TRUSTED
+}
 
 fn mac(word: u64) -> Mac {
     let [mac @ .., _, _] = word.to_le_bytes();
@@ -56,22 +60,34 @@ impl Neighbor {
         (word & KNOWN != 0).then(|| mac(word))
     }
 
+    pub fn is_static(&self) -> bool {
+        self.word.load(Relaxed) & STATIC != 0
+    }
+
     pub fn set(&self, mac: Option<Mac>) {
-        let word = |Mac([a, b, c, d, e, f])| {
-            u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | KNOWN | TRUSTED
-        };
-        self.word.store(mac.map_or(0, word), Relaxed);
+        self.learn(|_| mac.map_or(0, word));
     }
 
     pub fn set_trusted(&self, trusted: bool) {
-        let change = |word| {
-            (word & KNOWN != 0).then_some(if trusted {
-                word | TRUSTED
-            } else {
-                word & !TRUSTED
-            })
-        };
-        _ = self.word.fetch_update(Relaxed, Relaxed, change);
+        self.learn(|word| match trusted && word & KNOWN != 0 {
+            true => word | TRUSTED,
+            false => word & !TRUSTED,
+        });
+    }
+
+    /// The host thread may still be asking for a neighbour that a reload has made static.
+    fn learn(&self, change: impl Fn(u64) -> u64) {
+        let unless_static = |word| (word & STATIC == 0).then(|| change(word));
+        _ = self.word.fetch_update(Relaxed, Relaxed, unless_static);
+    }
+
+    /// Makes it static, or no longer so.
+    fn fix(&self, mac: Option<Mac>) {
+        match mac {
+            Some(mac) => self.word.store(word(mac) | STATIC, Relaxed),
+            None if self.is_static() => _ = self.word.fetch_and(!(STATIC | TRUSTED), Relaxed),
+            None => {}
+        }
     }
 }
 
@@ -120,13 +136,9 @@ pub struct Registry {
 
 impl Registry {
     pub fn new(tables: Arc<Tables>, node: &Node) -> Self {
-        let statics = node
-            .neighbors
-            .iter()
-            .map(|known| ((known.interface, known.address), known.mac));
         let mut registry = Self {
-            tables: tables.clone(),
-            statics: statics.collect(),
+            tables,
+            statics: HashMap::new(),
             entries: HashMap::new(),
             wanted: Vec::new(),
             sweep_at: 0,
@@ -135,20 +147,36 @@ impl Registry {
             reader: Reader::new(),
             retired: Retired::default(),
         };
-        for known in &node.neighbors {
+        registry.set_statics(&node.neighbors);
+        registry
+    }
+
+    /// A neighbour that is no longer static keeps its MAC until it has been asked.
+    pub fn set_statics(&mut self, statics: &[StaticNeighbor]) {
+        let entry = |known: &StaticNeighbor| ((known.interface, known.address), known.mac);
+        self.statics = statics.iter().map(entry).collect();
+        for (&key, (_, neighbor)) in &self.entries {
+            neighbor.fix(self.static_mac(key));
+        }
+        let tables = self.tables.clone();
+        for known in statics {
             for interface in &tables.links.interfaces {
                 if known
                     .interface
                     .map_or(interface.is_on_link(known.address), |id| id == interface.id)
                 {
-                    registry.hold(NeighborKey {
+                    self.hold(NeighborKey {
                         interface: interface.id,
                         address: known.address,
                     });
                 }
             }
         }
-        registry
+    }
+
+    fn static_mac(&self, key: NeighborKey) -> Option<Mac> {
+        let on = |interface| self.statics.get(&(interface, key.address)).copied();
+        on(Some(key.interface)).or_else(|| on(None))
     }
 
     pub fn get(&self, key: NeighborKey) -> Option<Arc<Neighbor>> {
@@ -163,15 +191,12 @@ impl Registry {
         if self.entries.len() >= self.sweep_at {
             self.sweep();
         }
-        let fixed = [Some(key.interface), None]
-            .iter()
-            .find_map(|&on| self.statics.get(&(on, key.address)));
+        let fixed = self.static_mac(key);
         let neighbor = Arc::new(Neighbor {
             word: AtomicU64::new(0),
             key,
-            is_static: fixed.is_some(),
         });
-        neighbor.set(fixed.copied());
+        neighbor.fix(fixed);
         if fixed.is_none() && self.wanted.len() < limits::NEIGHBORS {
             self.wanted.push(key);
         }
@@ -197,7 +222,7 @@ impl Registry {
         let Some(&(position, ref neighbor)) = self.entries.get(&key) else {
             return;
         };
-        if neighbor.is_static || Arc::strong_count(neighbor) > 2 {
+        if neighbor.is_static() || Arc::strong_count(neighbor) > 2 {
             return;
         }
         self.entries.remove(&key);
@@ -221,7 +246,7 @@ impl Registry {
             interface: neighbor.key.interface,
             address: neighbor.key.address,
             mac: neighbor.mac(),
-            is_static: neighbor.is_static,
+            is_static: neighbor.is_static(),
         };
         let mut statuses: Vec<_> = self
             .entries

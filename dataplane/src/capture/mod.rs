@@ -1,5 +1,8 @@
 //! Reads a capture file as a stream of Ethernet frames, in constant memory.
 
+mod decoder;
+mod link;
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -11,7 +14,8 @@ use pcap_parser::PcapError;
 use pcap_parser::traits::PcapReaderIterator;
 use pipeline_spec::Mac;
 
-use super::decoder::{Decoder, Summary};
+use self::decoder::Decoder;
+pub use self::decoder::Summary;
 use crate::text::shown_path;
 
 /// Bounds one record. libpcap's longest snapshot is 256 KiB.
@@ -45,8 +49,8 @@ impl Read for Patient {
     }
 }
 
-fn uncompressed(path: &Path) -> io::Result<Box<dyn Read + Send>> {
-    let (mut file, mut magic) = (File::open(path)?, Vec::new());
+fn uncompressed(mut file: impl Read + Send + 'static) -> io::Result<Box<dyn Read + Send>> {
+    let mut magic = Vec::new();
     file.by_ref().take(2).read_to_end(&mut magic)?;
     let is_gzip = magic == [0x1f, 0x8b];
     let whole = io::Cursor::new(magic).chain(file);
@@ -60,7 +64,17 @@ impl Capture {
     /// Frames that were captured without an Ethernet header get one to `destination`.
     pub fn open(path: &Path, destination: Mac) -> anyhow::Result<Self> {
         let name = shown_path(path);
-        let source = uncompressed(path).with_context(|| format!("cannot read {name}"))?;
+        let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
+        Self::new(name, file, destination)
+    }
+
+    /// `name` is for messages.
+    pub fn new(
+        name: String,
+        file: impl Read + Send + 'static,
+        destination: Mac,
+    ) -> anyhow::Result<Self> {
+        let source = uncompressed(file).with_context(|| format!("cannot read {name}"))?;
         let read_error = Arc::new(OnceLock::new());
         let source = Patient {
             source,

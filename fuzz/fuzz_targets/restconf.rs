@@ -1,0 +1,11 @@
+#![no_main]
+
+use std::cell::RefCell;
+
+use kedge_fuzz::restconf::Target;
+
+thread_local!(static TARGET: RefCell<Target> = RefCell::new(Target::new()));
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    TARGET.with_borrow_mut(|target| target.run(input));
+});
