@@ -9,10 +9,10 @@ use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
 use kedge_engine::{Departure, Publisher, Simulation};
 use pipeline_spec::{
     Action, BitRate, Change, Check, CounterId, Filter, Gateway, Ingress, InstanceId, Interface,
-    InterfaceId, Label, LabelPosition, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node,
-    Pattern, PduContainer, Pipeline, Policy, Port, PortId, PortSlices, RemoteTunnel, Rewrite,
-    Route, Routing, Rule, RuleId, Selector, Session, SessionId, Slice, SliceId, Slicing, Span,
-    Stamp, StaticNeighbor, Steering, Step, SubscriberId, Table, TableId, TableRule, Teid, Time,
+    InterfaceId, Label, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node, Pattern,
+    PduContainer, Pipeline, Policy, Port, PortId, PortSlices, RemoteTunnel, Rewrite, Route,
+    Routing, Rule, RuleId, Selector, Session, SessionId, Slice, SliceId, Slicing, Span, Stamp,
+    StaticNeighbor, Steering, Step, SubscriberId, Table, TableId, TableRule, Teid, Time,
     TunnelFormat, TunnelKey, Usage, VlanTag,
 };
 
@@ -43,38 +43,23 @@ impl Target {
     }
 }
 
-/// A slice that no packet is in. With `is_general` it has a label for its selector and its stamp,
-/// and those take every packet the general way.
-fn slicing(is_general: bool) -> Change {
-    let label = is_general.then_some((0xf_ffff, LabelPosition::After(0xf_fffe)));
-    let (id, stamp) = (
-        SliceId(1),
-        Stamp {
-            label,
-            flow_label: None,
-        },
-    );
+/// A slice on the second port, so that frames go through queues there.
+fn slicing() -> Change {
     let slice = Slice {
-        id,
+        id: SliceId(1),
         cir: BitRate(0),
         pir: None,
         classes: Vec::new(),
         policers: Vec::new(),
-        stamp,
+        stamp: Stamp::default(),
     };
-    let pattern = label.map(|(label, position)| Pattern::Label {
-        labels: Span::only(label),
-        position,
-    });
+    let selector = Selector {
+        slice: slice.id,
+        interfaces: None,
+        pattern: Pattern::Destination(parse("64.0.0.0/3")),
+    };
     Change::SetSlicing(Slicing {
-        selectors: pattern
-            .map(|pattern| Selector {
-                slice: id,
-                interfaces: None,
-                pattern,
-            })
-            .into_iter()
-            .collect(),
+        selectors: vec![selector],
         ports: vec![PortSlices {
             port: PortId(1),
             slices: vec![slice],
@@ -87,9 +72,12 @@ impl Twin {
         let (mut simulation, mut publisher) =
             Simulation::new(&node(), 2).expect("the node is valid");
         publisher
-            .commit([changes(), vec![slicing(is_general)]].concat())
+            .commit([changes(), vec![slicing()]].concat())
             .expect("the changes are valid");
         publisher.settle();
+        if is_general {
+            simulation.forgo_short_way();
+        }
         simulation.advance(Time(1));
         Self {
             simulation,
@@ -101,8 +89,10 @@ impl Twin {
     fn run(&mut self, input: &[u8]) -> (Vec<Departure>, [Option<Usage>; 4]) {
         let mut choices = Choices(input);
         while !choices.0.is_empty() {
-            let port = PortId(u8::from(choices.byte() % 4 == 3));
-            self.simulation.receive(port, &choices.frame());
+            let choice = choices.byte();
+            let burst: Vec<_> = (0..=choice / 4 % 4).map(|_| choices.frame()).collect();
+            self.simulation
+                .receive_burst(PortId(u8::from(choice % 4 == 3)), &burst);
         }
         self.simulation.finish();
         self.simulation

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use kedge_control::{Agent, Listen, Restconf, Server};
+use kedge_control::{Agent, Listen, Optional, Server};
 use socket2::SockRef;
 
 use crate::{damage, node};
@@ -28,7 +28,7 @@ impl Target {
         let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let listen = Listen {
             grpc: any_port,
-            restconf: Restconf::At(any_port),
+            restconf: Optional::At(any_port),
             ..Listen::default()
         };
         Self {

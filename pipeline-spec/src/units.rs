@@ -44,6 +44,13 @@ impl Sub for Time {
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
+    /// Its bytes in the low six of a little-endian word.
+    #[inline]
+    pub fn word(self) -> u64 {
+        let [a, b, c, d, e, f] = self.0;
+        u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+    }
+
     pub const BROADCAST: Self = Self([0xff; 6]);
 
     /// True for broadcast too.

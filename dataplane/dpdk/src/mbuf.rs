@@ -80,7 +80,8 @@ impl Mbuf {
         self.set_data_off(offset as u16);
         self.set_data_len(length as u16);
         self.set_pkt_len(length as u32);
-        self.bytes_mut()
+        // SAFETY: By the invariant.
+        unsafe { slice::from_raw_parts_mut(self.buf_addr().wrapping_add(offset), length) }
     }
 
     /// Gives a fresh buffer its length, if that fits after the headroom.
@@ -102,21 +103,23 @@ impl Mbuf {
             return None;
         }
         let kept = usize::from(self.data_off()) + start;
-        match kept.checked_sub(front) {
-            Some(offset) => Some(self.set_frame(offset, front + length)),
-            None => self.move_back(kept, length, front),
-        }
+        let offset = match kept.checked_sub(front) {
+            Some(offset) => offset,
+            None => self.move_back(kept, length, front)?,
+        };
+        Some(self.set_frame(offset, front + length))
     }
 
+    /// Returns where the frame now starts.
     #[cold]
-    fn move_back(&mut self, kept: usize, length: usize, front: usize) -> Option<&mut [u8]> {
+    fn move_back(&mut self, kept: usize, length: usize, front: usize) -> Option<usize> {
         let room = usize::from(self.buf_len());
         let spare = room.checked_sub(length)?.checked_sub(front)?;
         // Fresh headroom spares the next header another move.
         let offset = spare.min(sys::KEDGE_PKTMBUF_HEADROOM.into());
         self.set_frame(0, room)
             .copy_within(kept..kept + length, offset + front);
-        Some(self.set_frame(offset, front + length))
+        Some(offset)
     }
 
     /// Whether the device found the outermost IPv4 header's checksum good, if it looked.

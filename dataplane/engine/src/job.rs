@@ -131,6 +131,8 @@ bitflags::bitflags! {
         /// Leaves after what is now queued in its slice, or in any slice.
         const AFTER_SLICE = 1 << 9;
         const AFTER_ALL = 1 << 10;
+        /// Handed to its session's owner as it arrived.
+        const UNPARSED = 1 << 11;
     }
 }
 

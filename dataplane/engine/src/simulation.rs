@@ -77,6 +77,11 @@ impl Simulation {
         ))
     }
 
+    /// Takes every packet the general way from now on, so that the two ways can be compared.
+    pub fn forgo_short_way(&mut self) {
+        self.workers.iter_mut().for_each(Worker::forgo_short_way);
+    }
+
     pub fn now(&self) -> Time {
         self.wire.now
     }

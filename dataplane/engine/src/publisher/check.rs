@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 use pipeline_spec::{
     Action, Check, Filter, Ingress, InterfaceId, NextHop, Node, RemoteTunnel, Rule, Session,
-    SliceId, Span, Steering, Step, Table, TunnelFormat, TunnelKey, limits,
+    SliceId, Span, StaticNeighbor, Steering, Step, Table, TunnelFormat, TunnelKey, limits,
 };
 
 use crate::Resources;

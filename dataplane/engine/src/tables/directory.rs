@@ -43,6 +43,14 @@ impl Directory {
     pub fn lengths(&self, group: usize) -> &Lengths {
         &self.lengths[group % Lengths::GROUPS]
     }
+
+    /// The hash of the longest prefix that the UE's address may be in, if it may be in any.
+    #[inline(always)]
+    pub fn hash_longest<H: Header>(&self, door: Door, from: u128, header: &H) -> Option<Hash> {
+        let address = door.ue_address(header);
+        let length = self.lengths(door.group(H::V6, address)).longest()?;
+        Some(door.hash_prefix(from, H::V6, address, length))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

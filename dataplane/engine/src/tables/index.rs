@@ -3,6 +3,7 @@
 //! An entry is only a hint: the record that it leads to holds the full key and has the last word.
 //! So entries are eight bytes whatever the key, and a stale one does no harm.
 
+use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -13,15 +14,20 @@ const EMPTY: u64 = 0;
 const REMOVED: u64 = 1;
 const MIN_SLOTS: usize = 1024;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hash(u32);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hash(NonZeroU32);
 
 impl Hash {
     /// Fibonacci hashing. It spreads consecutive keys, as pools and TEID counters give them,
     /// almost without collisions.
     #[inline(always)]
     pub fn of(key: u64) -> Self {
-        Self((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32 | 1)
+        Self::in_top_of(key.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+
+    #[inline(always)]
+    fn in_top_of(word: u64) -> Self {
+        Self(NonZeroU32::MIN | (word >> 32) as u32)
     }
 }
 
@@ -67,7 +73,7 @@ impl Slots {
 
     #[inline(always)]
     fn home(&self, hash: Hash) -> usize {
-        (hash.0 >> self.shift) as usize
+        (hash.0.get() >> self.shift) as usize
     }
 
     #[inline(always)]
@@ -100,7 +106,7 @@ impl Slots {
         loop {
             let entry = self.entries.get(*at)?.load(Acquire);
             *at = self.after(*at);
-            if (entry >> 32) as u32 == hash.0 {
+            if (entry >> 32) as u32 == hash.0.get() {
                 return Some(entry as u32);
             }
             if entry == EMPTY {
@@ -111,7 +117,7 @@ impl Slots {
 
     /// The first slot from the home of `entry` that is empty or `wanted`.
     fn probe(&self, entry: u64, wanted: u64) -> usize {
-        let mut at = self.home(Hash((entry >> 32) as u32));
+        let mut at = self.home(Hash::in_top_of(entry));
         while ![EMPTY, wanted].contains(&self.entries[at].load(Relaxed)) {
             at = self.after(at);
         }
@@ -128,7 +134,7 @@ pub struct IndexWriter {
 }
 
 fn entry(hash: Hash, value: u32) -> u64 {
-    u64::from(hash.0) << 32 | u64::from(value)
+    u64::from(hash.0.get()) << 32 | u64::from(value)
 }
 
 impl IndexWriter {

@@ -22,7 +22,6 @@ pub struct Port {
     pub mac: Mac,
     pub speed: Option<Speed>,
     pub up: AtomicBool,
-    pub udp6_offload: bool,
     /// The worker that runs its scheduler.
     pub owner: usize,
     pub untagged: Option<InterfaceId>,
@@ -34,7 +33,11 @@ pub struct Interface {
     pub id: InterfaceId,
     pub port: PortId,
     pub mac: Mac,
+    /// The same, as [`Mac::word`] gives it.
+    pub mac_word: u64,
     pub mtu: u16,
+    /// Its port finishes UDP checksums over IPv6.
+    pub udp6_offload: bool,
     /// As on the wire.
     pub tags: ArrayVec<[u8; 4], 2>,
     pub link_local: Ipv6Addr,
@@ -60,7 +63,7 @@ impl Links {
                 mac: port.mac,
                 speed: port.speed,
                 up: AtomicBool::new(true),
-                udp6_offload: resources.udp6_offload.contains(&id),
+
                 owner: usize::from(id.0) % resources.workers,
                 untagged: tagged
                     .first()
@@ -86,7 +89,9 @@ impl Links {
                 id,
                 port: interface.port,
                 mac,
+                mac_word: mac.word(),
                 mtu: interface.mtu,
+                udp6_offload: resources.udp6_offload.contains(&interface.port),
                 tags: tags.collect(),
                 link_local: ipv6::link_local(mac),
                 segment_source: interface

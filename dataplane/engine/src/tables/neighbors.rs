@@ -39,8 +39,8 @@ const KNOWN: u64 = 1 << 48;
 const TRUSTED: u64 = 1 << 49;
 const STATIC: u64 = 1 << 50;
 
-fn word(Mac([a, b, c, d, e, f]): Mac) -> u64 {
-    u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | KNOWN | TRUSTED
+fn word(mac: Mac) -> u64 {
+    mac.word() | KNOWN | TRUSTED
 }
 
 fn mac(word: u64) -> Mac {
@@ -51,8 +51,13 @@ fn mac(word: u64) -> Mac {
 impl Neighbor {
     #[inline(always)]
     pub fn trusted_mac(&self) -> Option<Mac> {
-        let word = self.word.load(Relaxed);
-        (word & TRUSTED != 0).then(|| mac(word))
+        self.trusted_word().map(mac)
+    }
+
+    /// The same in the low six bytes of a word.
+    #[inline(always)]
+    pub fn trusted_word(&self) -> Option<u64> {
+        Some(self.word.load(Relaxed)).filter(|word| word & TRUSTED != 0)
     }
 
     pub fn mac(&self) -> Option<Mac> {

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use pipeline_spec::{InstanceId, NextHop, RemoteTunnel, TunnelFormat};
+use pipeline_spec::{InstanceId, InterfaceId, NextHop, RemoteTunnel, TunnelFormat};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use super::network::Hops;
+use super::network::{Hop, Hops};
 use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Header};
 use crate::wire::{ipv4, ipv4::Ipv4, ipv6::Ipv6};
@@ -49,6 +49,8 @@ pub struct Path {
     pub address_sum: Sum,
     /// Resolved, unless the key has a next hop of its own. Each has a neighbour.
     pub hops: Hops,
+    /// It has no neighbour unless all packets go straight to that one.
+    pub only_hop: Hop,
     /// What ICMP has taught. Only the host thread writes it.
     pub learnt_mtu: AtomicU16,
     pub v6: bool,
@@ -68,13 +70,23 @@ impl Path {
         for (field, address) in addresses.chunks_mut(size).zip(ends) {
             field.copy_from_slice(&address.to_be_bytes()[16 - size..]);
         }
+        let hops = if source.is_some() { hops } else { Hops::new() };
+        let steered = key.next_hop != NextHop::default() && source.is_some();
+        let only_hop = match &hops[..] {
+            [hop] if !steered => hop.clone(),
+            _ => Hop {
+                interface: InterfaceId::default(),
+                neighbor: None,
+            },
+        };
         Self {
             addresses,
             address_sum: Sum::of(&addresses),
-            hops: if source.is_some() { hops } else { Hops::new() },
+            hops,
+            only_hop,
             learnt_mtu: AtomicU16::new(u16::MAX),
             v6,
-            steered: key.next_hop != NextHop::default() && source.is_some(),
+            steered,
             source,
             key,
         }
@@ -87,24 +99,31 @@ impl Path {
 
     /// Writes the outer IP header at the start of `packet`, and returns the rest.
     #[inline(always)]
-    pub fn write_header<'p>(
+    pub fn write_v6<'p>(
         &self,
         packet: &'p mut [u8],
         protocol: u8,
         class: u8,
         flow_label: u32,
+    ) -> Option<&'p mut [u8]> {
+        let (header, rest) = packet.split_first_chunk_mut::<{ Ipv6::LEN }>()?;
+        let fields = Ipv6::new(0, 0, protocol, ip::HOP_LIMIT, rest.len()).marked(class, flow_label);
+        header[..8].copy_from_slice(&fields.as_bytes()[..8]);
+        header[8..].copy_from_slice(&self.addresses);
+        Some(rest)
+    }
+
+    /// Likewise for IPv4.
+    #[inline(always)]
+    pub fn write_v4<'p>(
+        &self,
+        packet: &'p mut [u8],
+        protocol: u8,
+        class: u8,
         id: u16,
         dont_fragment: bool,
     ) -> Option<&'p mut [u8]> {
         let total = packet.len();
-        if self.v6 {
-            let (header, rest) = packet.split_first_chunk_mut::<{ Ipv6::LEN }>()?;
-            let fields =
-                Ipv6::new(0, 0, protocol, ip::HOP_LIMIT, rest.len()).marked(class, flow_label);
-            header[..8].copy_from_slice(&fields.as_bytes()[..8]);
-            header[8..].copy_from_slice(&self.addresses);
-            return Some(rest);
-        }
         let (header, rest) = packet.split_first_chunk_mut::<{ Ipv4::LEN }>()?;
         let first = ((0x4500 | u32::from(class)) << 16 | total as u32).to_be_bytes();
         let second = (u32::from(id) << 16

@@ -113,6 +113,17 @@ pub struct Fragment {
 }
 
 impl Upper {
+    /// For a whole packet whose transport header is at `offset`.
+    #[inline(always)]
+    pub fn at(protocol: u8, offset: usize) -> Self {
+        Self {
+            protocol,
+            offset,
+            fragment: None,
+            routing: None,
+        }
+    }
+
     /// Whether the packet holds the start of its transport header.
     #[inline(always)]
     pub fn is_first(&self) -> bool {

@@ -197,6 +197,14 @@ impl Header for Ipv4 {
     /// RFC 1812 §5.3.7: network 0, loopback, multicast and broadcast.
     #[inline(always)]
     fn is_martian(address: u128) -> bool {
-        matches!((address >> 24) as u8, 0 | 127 | 224..=239 | 255)
+        const BY_OCTET: [bool; 256] = {
+            let (mut table, mut octet) = ([false; 256], 0);
+            while octet < 256 {
+                table[octet] = matches!(octet, 0 | 127 | 224..=239 | 255);
+                octet += 1;
+            }
+            table
+        };
+        BY_OCTET[usize::from((address >> 24) as u8)]
     }
 }

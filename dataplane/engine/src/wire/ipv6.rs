@@ -153,12 +153,7 @@ impl Header for Ipv6 {
 
     #[inline(always)]
     fn upper(&self, packet: &[u8]) -> Result<Upper, DropReason> {
-        let upper = Upper {
-            protocol: self.next_header,
-            offset: Self::LEN,
-            fragment: None,
-            routing: None,
-        };
+        let upper = Upper::at(self.next_header, Self::LEN);
         if is_extension(self.next_header) {
             walk(packet, upper)
         } else {

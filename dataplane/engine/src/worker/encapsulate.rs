@@ -184,9 +184,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let stamped = self.stamp(packet, item, tunnel, way, payload);
         let length = item.ip.length();
         let Writer(outer) = way.frame(packet, item, tunnel.overhead(), stamped.carried)?;
-        let offload = tunnel.path.v6
-            && way.is_direct()
-            && self.view.tables.links.port(way.interface.port).udp6_offload;
+        let offload = tunnel.path.v6 && way.is_direct() && way.interface.udp6_offload;
         if write_outer(outer, tunnel, payload, stamped, length, offload) {
             packet.offload_udp6_checksum(way.interface.header_length());
         }
@@ -259,14 +257,11 @@ pub(super) fn write_outer(
     let Carried {
         class, flow_label, ..
     } = stamped.carried;
-    let rest = path.write_header(
-        outer,
-        protocol,
-        class,
-        flow_label,
-        stamped.id,
-        payload.dont_fragment,
-    );
+    let rest = if path.v6 {
+        path.write_v6(outer, protocol, class, flow_label)
+    } else {
+        path.write_v4(outer, protocol, class, stamped.id, payload.dont_fragment)
+    };
     let mut out = Writer(rest.unwrap_or_default());
     let sequence = tunnel.sequence.map_or(0, |next| {
         next.add(1);
@@ -306,12 +301,12 @@ pub(super) fn write_outer(
 }
 
 #[inline(never)]
-pub(super) fn write_udp6_checksum(datagram: &mut [u8], addresses: Sum, offload: bool) {
+fn write_udp6_checksum(datagram: &mut [u8], addresses: Sum, offload: bool) {
     let pseudo = addresses.word(ip::UDP.into()).word(datagram.len() as u16);
     let checksum = if offload {
         pseudo.folded()
     } else {
-        pseudo.bytes(datagram).udp_checksum()
+        pseudo.long(datagram).udp_checksum()
     };
     datagram[6..8].copy_from_slice(&checksum);
 }

@@ -122,7 +122,11 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
             return Err(DropReason::Martian.into());
         }
         item.door = Door::plain(item.instance, Check::Nothing).usual(self.view.tables.role);
-        self.hash_address(header, 0, item);
+        item.hash = self
+            .view
+            .tables
+            .directory
+            .hash_longest(item.door, 0, header);
         Ok(())
     }
 
@@ -138,19 +142,6 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
             );
             item.ticket.slice = slice.unwrap_or_default();
         }
-    }
-
-    /// Hashes the longest prefix that the UE's address may be in.
-    #[inline(always)]
-    pub(super) fn hash_address<H: Header>(&self, header: &H, from: u128, item: &mut Item) {
-        let (door, address) = (item.door, item.door.ue_address(header));
-        let longest = self
-            .view
-            .tables
-            .directory
-            .lengths(door.group(H::V6, address))
-            .longest();
-        item.hash = longest.map(|length| door.hash_prefix(from, H::V6, address, length));
     }
 
     #[inline]
@@ -260,7 +251,11 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         }
         if !item.door.has_id() {
             item.door = item.door.usual(self.view.tables.role);
-            self.hash_address(header, from, item);
+            item.hash = self
+                .view
+                .tables
+                .directory
+                .hash_longest(item.door, from, header);
         }
         Ok(())
     }
@@ -294,7 +289,7 @@ fn is_intact<H: Header>(header: &H, datagram: &[u8]) -> bool {
         ip::UDP,
         datagram.len(),
     );
-    pseudo.bytes(datagram).is_valid()
+    pseudo.long(datagram).is_valid()
 }
 
 #[inline(never)]

@@ -1,11 +1,13 @@
 //! A worker: one core's share of the packet path, run to completion in bursts.
 //!
-//! The files follow the packet: `screen` (rule tables, slice selectors), `ingress` (parsing),
+//! `burst` leads packets through the stages together. The other files follow one packet:
+//! `screen` (rule tables, slice selectors), `ingress` (parsing),
 //! `lookup`, `session` (rules), `policy`, `metering`, then `encapsulate` or `route`, `framing`
 //! and `output`. `dispatch` carries a packet that leaves that way.
 //!
 //! `usual` is a short form of the same steps for the packets that make up nearly all traffic.
 
+mod burst;
 mod dispatch;
 mod encapsulate;
 mod flows;
@@ -32,12 +34,13 @@ use std::thread::Thread;
 use pipeline_spec::{DropReason, PortId, Time};
 use rtrb::{Consumer, Producer};
 
+use self::burst::Scratch;
 use self::flows::FirstFragments;
 use self::hold::Holds;
 use self::output::Output;
 use crate::budget::Budget;
 use crate::counts::Counts;
-use crate::job::{Item, Job, Note};
+use crate::job::{Job, Note};
 use crate::meter::Ticks;
 use crate::notices::{Inbox, Notice};
 use crate::publish::Reader;
@@ -60,7 +63,7 @@ pub struct Rings<P> {
 pub struct Worker<P> {
     tables: Arc<Tables>,
     reader: Reader,
-    items: Box<[Item; BURST]>,
+    scratch: Box<Scratch>,
     state: State<P>,
 }
 
@@ -75,6 +78,7 @@ struct State<P> {
     first_fragments: FirstFragments,
     /// For outer IPv4 headers and IPv6 fragments.
     packet_id: u32,
+    forgoes_short_way: bool,
 }
 
 /// A worker at one moment, with one view of the tables.
@@ -105,11 +109,12 @@ impl<P: Packet> Worker<P> {
             first_fragments: FirstFragments::new(),
             // Far apart, so that two workers seldom give one peer the same id at the same time.
             packet_id: (id as u32).wrapping_mul(0x9e37_79b9),
+            forgoes_short_way: false,
         };
         Self {
             tables,
             reader: Reader::new(),
-            items: Box::new([Item::default(); BURST]),
+            scratch: Scratch::new(),
             state,
         }
     }
@@ -124,7 +129,7 @@ impl<P: Packet> Worker<P> {
     ) {
         let guard = self.reader.pin();
         let mut pass = Pass::start(self.tables.view(&guard), &mut self.state, io, now);
-        pass.receive(port, packets, &mut self.items);
+        pass.receive(port, packets, &mut self.scratch);
         pass.finish();
     }
 
@@ -137,7 +142,7 @@ impl<P: Packet> Worker<P> {
         let mut pass = Pass::start(self.tables.view(&guard), &mut self.state, io, now);
         pass.read_notices();
         for ring in 0..pass.state.rings.incoming.len() {
-            pass.take_jobs(ring, &mut self.items);
+            pass.take_jobs(ring, &mut self.scratch);
         }
         pass.expire_held();
         pass.state.output.wake_queues();
@@ -159,6 +164,11 @@ impl<P: Packet> Worker<P> {
     /// Names the thread to unpark when the host has been given a packet.
     pub fn wake_with(&mut self, host: Thread) {
         self.state.host = Some(host);
+    }
+
+    /// Takes every packet the general way from now on, so that the two ways can be compared.
+    pub(crate) fn forgo_short_way(&mut self) {
+        self.state.forgoes_short_way = true;
     }
 
     /// Drops and counts every packet that it holds.

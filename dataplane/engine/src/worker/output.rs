@@ -213,6 +213,19 @@ impl<P: Packet> Output<P> {
         self.queued != 0
     }
 
+    /// Takes a whole burst of `bytes` in one move, if nothing else is waiting for its port.
+    #[inline]
+    pub fn take_burst(&mut self, port: PortId, packets: &mut Burst<P>, bytes: usize) -> bool {
+        let batch = &mut self.batches[usize::from(port.0)];
+        let is_free = self.queued >> port.0 & 1 == 0 && batch.packets.is_empty();
+        if is_free {
+            std::mem::swap(&mut batch.packets, packets);
+            batch.bytes = bytes;
+            self.dirty |= 1 << port.0;
+        }
+        is_free
+    }
+
     /// Has the next flush run every scheduler.
     pub fn wake_queues(&mut self) {
         self.dirty |= self.active;
@@ -260,6 +273,27 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         } else {
             self.enqueue(packet, item, port);
         }
+    }
+
+    /// The same for a packet without an item. The ticket is read only if the port has queues.
+    #[inline(always)]
+    pub(super) fn emit_usual(&mut self, packet: P, ticket: Ticket, port: PortId) {
+        let output = &mut self.state.output;
+        if output.queued >> port.0 & 1 != 0
+            && let Some(queues) = &mut output.queues[usize::from(port.0)]
+            && !queues.arrivals.is_full()
+        {
+            output.dirty |= 1 << port.0;
+            return queues.arrivals.push((packet, ticket));
+        }
+        self.emit(
+            packet,
+            &mut Item {
+                ticket,
+                ..Item::default()
+            },
+            port,
+        );
     }
 
     #[inline(never)]

@@ -9,4 +9,45 @@ mod parse;
 mod serve;
 mod write;
 
-pub(super) use serve::Served;
+use pipeline_spec::{DropReason, InterfaceId, PortId, SliceId};
+
+pub(super) use self::parse::{Arrival, Parser};
+use crate::job::Extent;
+use crate::tables::directory::Door;
+use crate::tables::index::Hash;
+
+/// The little that is kept of each packet between the stages of a burst. For one that is not
+/// usual only the door, the hash, the position and the fate are set.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Glance {
+    pub door: Door,
+    /// `None` if no session can have it.
+    pub hash: Option<Hash>,
+    /// Of the line that the index led to.
+    pub position: u32,
+    /// The TEID or GRE key.
+    pub id: u32,
+    /// The user's packet, or the whole frame once that is made.
+    pub ip: Extent,
+    pub interface: InterfaceId,
+    pub slice: SliceId,
+    pub qfi: Option<u8>,
+    pub is_usual: bool,
+    /// It came in a tunnel over IPv6.
+    pub over_v6: bool,
+    pub fate: Fate,
+    /// For the queues, and set only where there are any.
+    pub class: u8,
+    pub qci: u8,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum Fate {
+    #[default]
+    Open,
+    /// The index names this other worker as the owner of its session.
+    Away(u8),
+    Sent(PortId),
+    Dropped(DropReason),
+}

@@ -1,103 +1,179 @@
 //! Parsing the usual frame as far as the key of its session.
 
-use pipeline_spec::{Check, GTPU_PORT, PortId};
+use pipeline_spec::{Check, GTPU_PORT, InstanceId, InterfaceId, Role, SliceId};
 
-use crate::job::{Extent, Item};
-use crate::tables::directory::{Door, Kind};
-use crate::tables::links::{Endpoint, Port};
-use crate::wire::ip::{self, Header};
+use super::Glance;
+use crate::job::Extent;
+use crate::selectors::Selectors;
+use crate::tables::View;
+use crate::tables::directory::{Directory, Door, Kind};
+use crate::tables::index::Slots;
+use crate::tables::links::{Endpoint, Endpoints, Port};
+use crate::tables::network::Network;
+use crate::tables::slices::Selection;
+use crate::wire::ip::{self, Header, Upper};
 use crate::wire::ipv4::Ipv4;
 use crate::wire::ipv6::Ipv6;
-use crate::wire::{array, be16, be32, ethernet, gtpu};
-use crate::worker::Pass;
-use crate::{Packet, Ports, Verdict};
+use crate::wire::{array, be32, ethernet, gtpu, transport};
+use crate::{Packet, Verdict};
 
 /// The flags and the type of a G-PDU: plain, with a sequence number, and with an extension.
-const PLAIN: [u8; 2] = [0x30, gtpu::G_PDU];
-const SEQUENCED: [u8; 2] = [0x32, gtpu::G_PDU];
-const EXTENDED: [u8; 2] = [0x34, gtpu::G_PDU];
-const KEYED_GRE: u16 = 0x2000;
+const PLAIN: u16 = u16::from_ne_bytes([0x30, gtpu::G_PDU]);
+const SEQUENCED: u16 = u16::from_ne_bytes([0x32, gtpu::G_PDU]);
+const EXTENDED: u16 = u16::from_ne_bytes([0x34, gtpu::G_PDU]);
+const KEYED_GRE_V4: u32 = 0x2000_0000 | ethernet::IPV4 as u32;
+const KEYED_GRE_V6: u32 = 0x2000_0000 | ethernet::IPV6 as u32;
 
-impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
-    /// Whether frames on this port can be usual at all.
-    pub(in crate::worker) fn may_be_usual(&self, port: PortId) -> bool {
-        self.view.tables.links.port(port).untagged.is_some() && !self.view.slices.needs_all_fields()
+/// What is known of a frame before its IP header is read.
+#[derive(Clone, Copy)]
+pub(in crate::worker) struct Arrival {
+    pub interface: InterfaceId,
+    pub instance: InstanceId,
+    pub slice: SliceId,
+}
+
+/// What parsing needs of the tables, gathered once for a burst.
+pub(in crate::worker) struct Parser<'a> {
+    endpoints: &'a Endpoints,
+    directory: &'a Directory,
+    network: &'a Network,
+    by_id: &'a Slots,
+    by_prefix: &'a Slots,
+    selectors: Option<&'a Selectors>,
+    role: Role,
+    promiscuous: bool,
+    verify_udp_checksum: bool,
+}
+
+impl<'a> Parser<'a> {
+    #[inline]
+    pub fn new(view: &View<'a>) -> Self {
+        let (tables, slices) = (view.tables, view.slices);
+        Self {
+            endpoints: &tables.links.endpoints,
+            directory: &tables.directory,
+            network: view.network,
+            by_id: view.by_id,
+            by_prefix: view.by_prefix,
+            selectors: (slices.selection == Selection::Destination).then_some(&slices.selectors),
+            role: tables.role,
+            promiscuous: tables.promiscuous,
+            verify_udp_checksum: tables.settings.verify_udp_checksum,
+        }
     }
 
-    /// What it leaves in the item when it declines, the general way overwrites.
-    #[inline(always)]
-    pub(in crate::worker) fn admit_usual(
+    /// Parses frames that nothing has seen yet. Says whether all are usual.
+    #[inline(never)]
+    pub fn parse_fresh(
         &self,
         port: &Port,
-        packet: &P,
-        item: &mut Item,
-    ) -> Option<()> {
-        let frame = packet.bytes();
-        let (link, bytes) = frame.split_first_chunk::<{ ethernet::LEN }>()?;
-        if link[..6] != port.mac.0 && !self.view.tables.promiscuous {
-            return None;
+        packets: &[impl Packet],
+        glances: &mut [Glance],
+    ) -> bool {
+        let untagged = port.untagged.map(|interface| self.arrival(interface));
+        let mac = port.mac.word();
+        // The two bytes after the MAC are shifted out.
+        let mask = if self.promiscuous { 0 } else { u64::MAX >> 16 };
+        let mut all_usual = true;
+        for (packet, glance) in packets.iter().zip(glances) {
+            let mut parse = || {
+                let link: &[u8; ethernet::LEN] = packet.bytes().first_chunk()?;
+                ((u64::from_le_bytes(array(link, 0)?) ^ mac) & mask == 0).then_some(())?;
+                match (u16::from_be_bytes([link[12], link[13]]), untagged) {
+                    (ethernet::IPV4, Some(arrival)) => {
+                        self.ip::<Ipv4>(packet, ethernet::LEN, arrival, glance)
+                    }
+                    (ethernet::IPV6, Some(arrival)) => {
+                        self.ip::<Ipv6>(packet, ethernet::LEN, arrival, glance)
+                    }
+                    _ => self.tagged(port, packet, glance),
+                }
+            };
+            let is_usual = parse().is_some();
+            glance.is_usual = is_usual;
+            all_usual &= is_usual;
         }
-        item.ticket.length = frame.len() as u16;
-        match [link[12], link[13]] {
-            [0x08, 0x00] => self.admit_usual_ip::<Ipv4>(packet, bytes, item),
-            [0x86, 0xdd] => self.admit_usual_ip::<Ipv6>(packet, bytes, item),
+        all_usual
+    }
+
+    /// Parses a frame whose MAC and VLAN have been checked.
+    #[inline(never)]
+    pub fn parse(&self, packet: &impl Packet, arrival: Arrival, glance: &mut Glance) -> Option<()> {
+        let frame = ethernet::parse(packet.bytes()).ok()?;
+        match frame.ether_type {
+            ethernet::IPV4 => self.ip::<Ipv4>(packet, frame.payload, arrival, glance),
+            ethernet::IPV6 => self.ip::<Ipv6>(packet, frame.payload, arrival, glance),
             _ => None,
         }
     }
 
+    #[cold]
+    #[inline(never)]
+    fn tagged(&self, port: &Port, packet: &impl Packet, glance: &mut Glance) -> Option<()> {
+        let tags = ethernet::parse(packet.bytes()).ok()?.tags;
+        let interface = port.interface(ethernet::vlan_key(tags))?;
+        self.parse(packet, self.arrival(interface), glance)
+    }
+
+    #[inline]
+    fn arrival(&self, interface: InterfaceId) -> Arrival {
+        Arrival {
+            interface,
+            instance: self.network.binding(interface).instance,
+            slice: SliceId::NONE,
+        }
+    }
+
     #[inline(always)]
-    fn admit_usual_ip<H: Header>(&self, packet: &P, bytes: &[u8], item: &mut Item) -> Option<()> {
-        let (header, payload) = whole::<H>(bytes)?;
-        let extent = Extent::new(ethernet::LEN, H::LEN + payload.len(), H::V6);
-        let destination = header.destination();
-        let Some(endpoint) = self.view.tables.links.endpoints.get(H::V6, destination) else {
-            if H::is_martian(destination) || H::is_martian(header.source()) {
+    fn ip<H: Header>(
+        &self,
+        packet: &impl Packet,
+        start: usize,
+        arrival: Arrival,
+        glance: &mut Glance,
+    ) -> Option<()> {
+        let (header, payload) = whole::<H>(packet.bytes().get(start..)?)?;
+        (glance.interface, glance.slice, glance.qfi) = (arrival.interface, arrival.slice, None);
+        self.select(header, glance);
+        let Some(endpoint) = self.endpoints.get(H::V6, header.destination()) else {
+            if H::is_martian(header.destination()) || H::is_martian(header.source()) {
                 return None;
             }
-            item.ip = extent;
-            item.door = Door::plain(item.instance, Check::Nothing).usual(self.view.tables.role);
-            self.select_by_destination(header, item);
-            self.hash_address(header, 0, item);
-            return Some(());
+            let door = Door::plain(arrival.instance, Check::Nothing);
+            self.key_by_address(door, 0, header, glance);
+            return user(header, payload, start, glance);
         };
-        self.view
-            .network
-            .is_in(endpoint, item.instance)
+        self.network
+            .is_in(endpoint, arrival.instance)
             .then_some(())?;
         let (kind, length, inner) = match header.protocol() {
-            ip::UDP => self.open_gtpu(packet, payload, item)?,
-            ip::GRE if be16(payload, 0)? == KEYED_GRE => {
-                let is_v6 = *payload.get(8)? >> 4 == 6;
-                (be16(payload, 2)?
-                    == if is_v6 {
-                        ethernet::IPV6
-                    } else {
-                        ethernet::IPV4
-                    })
-                .then_some(())?;
-                item.id = be32(payload, 4)?;
-                (Kind::Gre, 8, &payload[8..])
+            ip::UDP => self.gtpu(packet, payload, glance)?,
+            ip::GRE => {
+                let (gre, inner) = payload.split_first_chunk::<8>()?;
+                let is_v6 = *inner.first()? >> 4 == 6;
+                let wanted = if is_v6 { KEYED_GRE_V6 } else { KEYED_GRE_V4 };
+                (be32(gre, 0)? == wanted).then_some(())?;
+                glance.id = be32(gre, 4)?;
+                (Kind::Gre, gre.len(), inner)
             }
             ip::IP_IN_IP if *payload.first()? >> 4 == 4 => (Kind::IpInIp, 0, payload),
             ip::IPV6_IN_IP if *payload.first()? >> 4 == 6 => (Kind::IpInIp, 0, payload),
             _ => return None,
         };
-        let start = ethernet::LEN + H::LEN + length;
-        (item.outer.ip, item.outer.class) = (extent, header.class());
-        item.outer.gtpu = (ethernet::LEN + H::LEN + 8) as u16;
+        let (tunnel, start) = ((kind, endpoint), start + H::LEN + length);
         match *inner.first()? >> 4 {
-            4 => self.admit_usual_inner::<H, Ipv4>(header, inner, (kind, endpoint), start, item),
-            _ => self.admit_usual_inner::<H, Ipv6>(header, inner, (kind, endpoint), start, item),
+            4 => self.inner::<H, Ipv4>(header, inner, tunnel, start, glance),
+            _ => self.inner::<H, Ipv6>(header, inner, tunnel, start, glance),
         }
     }
 
     /// The length of the UDP and GTP-U headers, and what follows them.
     #[inline(always)]
-    fn open_gtpu<'p>(
+    fn gtpu<'p>(
         &self,
-        packet: &P,
+        packet: &impl Packet,
         datagram: &'p [u8],
-        item: &mut Item,
+        glance: &mut Glance,
     ) -> Option<(Kind, usize, &'p [u8])> {
         let (headers, rest) = datagram.split_first_chunk::<16>()?;
         let field = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
@@ -110,19 +186,19 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         if field(6) != 0 {
             match packet.checksums().transport {
                 Verdict::Good => {}
-                Verdict::Unchecked if !self.view.tables.settings.verify_udp_checksum => {}
+                Verdict::Unchecked if !self.verify_udp_checksum => {}
                 _ => return None,
             }
         }
-        item.id = be32(headers, 12)?;
-        let options = match [headers[8], headers[9]] {
+        glance.id = be32(headers, 12)?;
+        let options = match u16::from_ne_bytes([headers[8], headers[9]]) {
             PLAIN => 0,
             SEQUENCED => 4,
             EXTENDED => {
                 let [_, _, _, gtpu::CONTAINER, 1, _, qfi, 0] = array(rest, 0)? else {
                     return None;
                 };
-                item.outer.qfi = Some(qfi & 63);
+                glance.qfi = Some(qfi & 63);
                 8
             }
             _ => return None,
@@ -131,26 +207,54 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     }
 
     #[inline(always)]
-    fn admit_usual_inner<O: Header, H: Header>(
+    fn inner<O: Header, H: Header>(
         &self,
         outer: &O,
         bytes: &[u8],
         (kind, endpoint): (Kind, Endpoint),
         start: usize,
-        item: &mut Item,
+        glance: &mut Glance,
     ) -> Option<()> {
         let (header, payload) = whole::<H>(bytes)?;
-        item.ip = Extent::new(start, H::LEN + payload.len(), H::V6);
-        item.door = Door::tunnel(kind, endpoint);
-        self.select_by_destination(outer, item);
-        self.select_by_destination(header, item);
-        if kind == Kind::IpInIp {
-            item.door = item.door.usual(self.view.tables.role);
-            self.hash_address(header, outer.source(), item);
-        } else {
-            item.hash = Some(item.door.hash_id(item.id));
+        // These outer ECN values change an inner one that differs (RFC 6040 §4.2).
+        if outer.class() & 1 != 0 && (outer.class() ^ header.class()) & ip::ECN != 0 {
+            return None;
         }
-        Some(())
+        self.select(header, glance);
+        let door = Door::tunnel(kind, endpoint);
+        if kind == Kind::IpInIp {
+            glance.over_v6 = O::V6;
+            self.key_by_address(door, outer.source(), header, glance);
+        } else {
+            let hash = door.hash_id(glance.id);
+            (glance.door, glance.hash) = (door, Some(hash));
+            self.by_id.prefetch(hash);
+        }
+        user(header, payload, start, glance)
+    }
+
+    #[inline(always)]
+    fn key_by_address<H: Header>(&self, door: Door, from: u128, header: &H, glance: &mut Glance) {
+        let door = door.usual(self.role);
+        let hash = self.directory.hash_longest(door, from, header);
+        (glance.door, glance.hash) = (door, hash);
+        hash.inspect(|&hash| self.by_prefix.prefetch(hash));
+    }
+
+    #[inline(always)]
+    fn select<H: Header>(&self, header: &H, glance: &mut Glance) {
+        if let Some(selectors) = self.selectors {
+            select(selectors, header, glance);
+        }
+    }
+}
+
+#[inline(never)]
+fn select<H: Header>(selectors: &Selectors, header: &H, glance: &mut Glance) {
+    if glance.slice == SliceId::NONE {
+        let (destination, label) = (header.destination(), header.flow_label());
+        let slice = selectors.select_destination(glance.interface, H::V6, destination, label);
+        glance.slice = slice.unwrap_or_default();
     }
 }
 
@@ -160,4 +264,12 @@ fn whole<H: Header>(bytes: &[u8]) -> Option<(&H, &[u8])> {
     let header = H::view(bytes).ok()?;
     let payload = bytes.get(H::LEN..header.length())?;
     (header.is_usual() && header.is_intact()).then_some((header, payload))
+}
+
+/// Notes the user's packet, unless it expires here or may have an MSS to clamp.
+#[inline(always)]
+fn user<H: Header>(header: &H, payload: &[u8], start: usize, glance: &mut Glance) -> Option<()> {
+    glance.ip = Extent::new(start, H::LEN + payload.len(), H::V6);
+    let opens = transport::is_syn(&Upper::at(header.protocol(), 0), payload);
+    (header.ttl() > 1 && !opens).then_some(())
 }

@@ -1,234 +1,179 @@
 //! The usual packet in its session.
 
-use pipeline_spec::{Check, Mac, PortId};
+use pipeline_spec::{Check, DropReason};
 
-use super::write::{self, Outer};
-use crate::job::Item;
+use super::write::{self, Exit, Outer};
+use super::{Fate, Glance};
 use crate::tables::directory::{Door, Kind, Lane};
-use crate::tables::links::Interface;
+use crate::tables::lane::Line;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::network::{Hop, Route};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Rule, Tunnel};
-use crate::wire::ip::{self, Header, Upper};
+use crate::tables::program::{Action, Program, Rule, Tunnel};
+use crate::wire::ip::{self, Header, Upper, by_family};
 use crate::wire::transport;
 use crate::worker::Pass;
-use crate::worker::lookup::sender;
 use crate::worker::session::choose;
 use crate::{Packet, Ports};
 
-#[derive(Clone, Copy)]
-pub(in crate::worker) enum Served {
-    Sent(PortId),
-    OverRate,
-    NoRoom,
-}
-
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    /// Whether any packet can be served this way under the present settings and slices.
-    #[inline]
-    pub(in crate::worker) fn serves_usual(&self) -> bool {
-        !(self.view.slices.policing
-            || self.view.slices.stamping
-            || self.view.tables.settings.flow_source_port)
+    /// Gives packets their fates, up to the first that needs the general way, and counts them.
+    #[inline(never)]
+    pub(in crate::worker) fn serve_usual(
+        &mut self,
+        packets: &mut [P],
+        glances: &mut [Glance],
+        lines: &[Option<&'a Line>],
+    ) -> usize {
+        let mut count = 0;
+        for ((packet, glance), line) in packets.iter_mut().zip(glances).zip(lines) {
+            let fate = match (line, glance.is_usual) {
+                (Some(line), true) => {
+                    by_family!(glance.ip.v6, |H| self.serve_one::<H>(packet, glance, line))
+                }
+                (None, true) if glance.fate != Fate::Open => Some(glance.fate),
+                _ => None,
+            };
+            let Some(fate) = fate else { break };
+            glance.fate = fate;
+            count += 1;
+        }
+        count
     }
 
-    /// `lane` is where the index's hint led, so it may not be the packet's.
+    /// `line` is where the index's hint led, so it may not be the packet's.
     #[inline(always)]
-    pub(in crate::worker) fn serve_usual<H: Header>(
+    fn serve_one<H: Header>(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
-        lane: Lane<'a>,
-    ) -> Option<Served> {
-        let (program, shape, door) = (lane.program, &*lane.program.shape, item.door);
-        let is_odd = !item.flags.is_empty()
-            | item.outer.fault.is_some()
-            | (item.outer.class & 1 != 0)
-            | lane.line.status().list().is_some();
-        if is_odd || shape.door != door || usize::from(shape.owner) != self.state.id {
+        glance: &mut Glance,
+        line: &'a Line,
+    ) -> Option<Fate> {
+        let program = line.program.load(self.view.guard)?;
+        let (shape, door) = (&*program.shape, glance.door);
+        if shape.door != door
+            || usize::from(shape.owner) != self.state.id
+            || line.status().list().is_some()
+        {
             return None;
         }
-        let bytes = packet.bytes().get(item.ip.start()..)?;
+        let (before, bytes) = packet.bytes_mut().split_at_mut_checked(glance.ip.start())?;
         let header = H::view(bytes).ok()?;
-        let upper = Upper {
-            protocol: header.protocol(),
-            offset: H::LEN,
-            fragment: None,
-            routing: None,
-        };
-        if !header.is_usual() || header.ttl() <= 1 || transport::is_syn(&upper, bytes) {
-            return None;
-        }
-        let is_right = match door.has_id() {
-            true => program.id == item.id,
-            false => {
-                program.owns::<H>(door.ue_address(header))
-                    && (door.is(Kind::Plain) || sender(packet, item) == Ok(shape.from))
-            }
+        let is_right = if door.has_id() {
+            program.id == glance.id
+        } else {
+            program.owns::<H>(door.ue_address(header))
+                && (door.is(Kind::Plain) || sender(before, glance)? == shape.from)
         };
         let rule = match (is_right, shape.filters) {
             (false, _) => return None,
-            (true, false) => choose(program, header, None, item.outer.qfi, false).ok()?,
-            (true, true) => {
-                choose_by_flow(lane, header, bytes.get(..item.ip.length())?, item.outer.qfi)?
-            }
+            (true, false) => choose(program, header, None, glance.qfi, false).ok()?,
+            (true, true) => choose_by_flow::<H>(program, bytes, glance)?,
         };
-        match (rule.is_usual, &rule.action) {
+        let lane = Lane {
+            position: glance.position,
+            line,
+            program,
+        };
+        let length = glance.ip.length();
+        let (exit, outer) = match (rule.is_usual, &rule.action) {
             (true, Action::Tunnel(tunnel)) => {
-                self.send_usual_tunnelled::<H>(packet, item, lane, rule, tunnel)
+                let (exit, outer) = self.way_into(tunnel, lane, rule, header, length)?;
+                (exit, Some(outer))
             }
-            (true, _) => self.send_usual_plain::<H>(packet, item, lane, rule),
-            (false, _) => None,
+            (true, _) => (self.way_out(lane, header, length)?, None),
+            (false, _) => return None,
+        };
+        if !self.admit_and_count(lane, rule, length) {
+            return Some(Fate::Dropped(DropReason::OverRate));
         }
+        if self.state.output.has_queues() {
+            let class = outer.map_or(header.class(), |outer| outer.class);
+            mark_for_queues(glance, line, rule, class);
+        }
+        H::view_mut(bytes).ok()?.decrement_ttl();
+        let made = match outer {
+            Some(outer) => {
+                write::tunnelled::<H>(packet, glance.ip, exit, outer, self.next_packet_id())
+            }
+            None => write::plain::<H>(packet, glance.ip, exit),
+        };
+        Some(made.map_or(Fate::Dropped(DropReason::Oversized), |length| {
+            glance.ip.length = length as u16;
+            Fate::Sent(exit.interface.port)
+        }))
     }
 
     #[inline(always)]
-    fn send_usual_plain<H: Header>(
-        &mut self,
-        packet: &mut P,
-        item: &mut Item,
+    fn way_into<H: Header>(
+        &self,
+        tunnel: &'a Tunnel,
         lane: Lane<'a>,
         rule: &Rule,
-    ) -> Option<Served> {
-        let (instance, start, length) = (
-            lane.program.shape.instance,
-            item.ip.start(),
-            item.ip.length(),
-        );
-        let header = H::view_mut(packet.bytes_mut().get_mut(start..)?).ok()?;
-        let (destination, class) = (header.destination(), header.class());
+        header: &H,
+        length: usize,
+    ) -> Option<(Exit<'a>, Outer<'a>)> {
+        let path = self.view.path(PathId(lane.program.operand(tunnel.path)))?;
+        let exit = self.exit(&path.only_hop)?;
+        let outer_length = length + path.header_length() + usize::from(tunnel.header_length);
+        if outer_length > exit.interface.mtu.min(rule.mtu).min(path.mtu()).into() {
+            return None;
+        }
+        let marked = |dscp: u8| dscp << 2 | header.class() & ip::ECN;
+        let outer = Outer {
+            path,
+            format: &tunnel.format,
+            id: lane.program.operand(tunnel.id),
+            class: rule.marking.dscp.map_or(header.class(), marked),
+            dont_fragment: header.must_stay_whole() && !self.view.tables.settings.fragment_outer,
+        };
+        Some((exit, outer))
+    }
+
+    #[inline(always)]
+    fn way_out<H: Header>(&self, lane: Lane<'a>, header: &H, length: usize) -> Option<Exit<'a>> {
+        let (instance, destination) = (lane.program.shape.instance, header.destination());
         let Route::Via { hops, .. } = self.view.network.route(instance, H::V6, destination)? else {
             return None;
         };
-        let (interface, mac) = self
-            .only_hop(hops)
-            .or_else(|| self.on_link::<H>(hops, destination))?;
+        let [hop] = &hops[..] else { return None };
+        let exit = match hop.neighbor {
+            Some(_) => self.exit(hop)?,
+            None => self.exit_on_link::<H>(hop, destination)?,
+        };
         let to_ue = Door::plain(instance, Check::Destination);
-        let is_near_ues = self
+        let near = self
             .view
             .tables
             .directory
-            .lengths(to_ue.group(H::V6, destination))
-            .longest()
-            .is_some();
-        if length > interface.mtu.into() || is_near_ues && self.is_ue::<H>(to_ue, destination) {
-            return None;
-        }
-        if !self.admit_and_count(lane, rule, length) {
-            return Some(Served::OverRate);
-        }
-        header.decrement_ttl();
-        let Some(frame) = packet.reframe(start, length, interface.header_length()) else {
-            return Some(Served::NoRoom);
-        };
-        self.mark_ticket(item, lane, rule, class, frame.len());
-        Some(
-            write::link(frame, interface, mac, H::ETHER_TYPE)
-                .map_or(Served::NoRoom, |_| Served::Sent(interface.port)),
-        )
+            .lengths(to_ue.group(H::V6, destination));
+        let is_for_ue = near.longest().is_some() && self.is_ue::<H>(to_ue, destination);
+        (length <= exit.interface.mtu.into() && !is_for_ue).then_some(exit)
     }
 
     #[inline(always)]
-    fn send_usual_tunnelled<H: Header>(
-        &mut self,
-        packet: &mut P,
-        item: &mut Item,
-        lane: Lane<'a>,
-        rule: &Rule,
-        tunnel: &Tunnel,
-    ) -> Option<Served> {
-        let path = self
-            .view
-            .path(PathId(lane.program.operand(tunnel.path)))
-            .filter(|path| !path.steered)?;
-        let (interface, mac) = self.only_hop(&path.hops)?;
-        let (start, length) = (item.ip.start(), item.ip.length());
-        let overhead = path.header_length() + usize::from(tunnel.header_length);
-        let header = H::view_mut(packet.bytes_mut().get_mut(start..)?).ok()?;
-        if length + overhead > interface.mtu.min(rule.mtu).min(path.mtu()).into() {
-            return None;
-        }
-        if !self.admit_and_count(lane, rule, length) {
-            return Some(Served::OverRate);
-        }
-        header.decrement_ttl();
-        let class = rule
-            .marking
-            .dscp
-            .map_or(header.class(), |dscp| dscp << 2 | header.class() & ip::ECN);
-        let dont_fragment = header.must_stay_whole() && !self.view.tables.settings.fragment_outer;
-        let Some(frame) = packet.reframe(start, length, interface.header_length() + overhead)
-        else {
-            return Some(Served::NoRoom);
-        };
-        self.mark_ticket(item, lane, rule, class, frame.len());
-        let outer = Outer {
-            path,
-            class,
-            dont_fragment,
-            packet_id: self.next_packet_id() as u16,
-        };
-        let offload = path.v6 && self.view.tables.links.port(interface.port).udp6_offload;
-        match write::tunnel::<H>(
-            frame,
-            interface,
-            mac,
-            outer,
-            tunnel.format,
-            lane.program.operand(tunnel.id),
-            offload,
-        ) {
-            Some(true) => packet.offload_udp6_checksum(interface.header_length()),
-            Some(false) => {}
-            None => return Some(Served::NoRoom),
-        }
-        Some(Served::Sent(interface.port))
-    }
-
-    #[inline(always)]
-    fn only_hop(&self, hops: &[Hop]) -> Option<(&'a Interface, Mac)> {
-        let [
-            Hop {
-                interface,
-                neighbor: Some(neighbor),
-            },
-        ] = hops
-        else {
-            return None;
-        };
-        Some((
-            self.view
-                .tables
-                .links
-                .interfaces
-                .get(usize::from(interface.0))?,
-            neighbor.trusted_mac()?,
-        ))
+    fn exit(&self, hop: &Hop) -> Option<Exit<'a>> {
+        let interfaces = &self.view.tables.links.interfaces;
+        Some(Exit {
+            to: hop.neighbor.as_ref()?.trusted_word()?,
+            interface: interfaces.get(usize::from(hop.interface.0))?,
+        })
     }
 
     #[inline(never)]
-    fn on_link<H: Header>(&self, hops: &[Hop], destination: u128) -> Option<(&'a Interface, Mac)> {
-        let &[
-            Hop {
-                interface,
-                neighbor: None,
-            },
-        ] = hops
-        else {
-            return None;
+    fn exit_on_link<H: Header>(&self, hop: &Hop, destination: u128) -> Option<Exit<'a>> {
+        let tables = self.view.tables;
+        let key = NeighborKey {
+            interface: hop.interface,
+            address: H::address(destination),
         };
-        let (tables, key) = (
-            self.view.tables,
-            NeighborKey {
-                interface,
-                address: H::address(destination),
-            },
-        );
-        Some((
-            tables.links.interface(interface),
-            tables.neighbors.find(self.view.guard, key)?.trusted_mac()?,
-        ))
+        Some(Exit {
+            to: tables
+                .neighbors
+                .find(self.view.guard, key)?
+                .trusted_word()?,
+            interface: tables.links.interface(hop.interface),
+        })
     }
 
     #[inline(never)]
@@ -240,7 +185,6 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[inline(always)]
     fn admit_and_count(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
         let passed = match &*rule.meters {
-            [] => true,
             [meter] => {
                 let word = self.word(lane, meter.place);
                 let mut state = word.get();
@@ -248,6 +192,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 word.set(state);
                 passed
             }
+            [] => true,
             _ => self.admit_by_all(lane, rule, length),
         };
         self.count(lane, rule, passed, length);
@@ -256,52 +201,40 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
     #[inline(never)]
     fn admit_by_all(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
-        for meter in &rule.meters {
-            if !self.conforms(lane, meter) {
-                return false;
+        let passed = rule.meters.iter().all(|meter| self.conforms(lane, meter));
+        if passed {
+            for meter in &rule.meters {
+                self.charge(lane, meter, length);
             }
         }
-        for meter in &rule.meters {
-            self.charge(lane, meter, length);
-        }
-        true
+        passed
     }
+}
 
-    #[inline(always)]
-    fn mark_ticket(&self, item: &mut Item, lane: Lane<'a>, rule: &Rule, class: u8, length: usize) {
-        if self.state.output.has_queues() {
-            let ticket = &mut item.ticket;
-            (ticket.dscp, ticket.ecn_capable, ticket.length) =
-                (class >> 2, class & ip::ECN != 0, length as u16);
-            (ticket.qci, ticket.slice) = (
-                rule.marking.qci.unwrap_or(0),
-                rule.marking.slice.unwrap_or(ticket.slice),
-            );
-            lane.line
-                .set_status(lane.line.status().feeding(ticket.slice));
-        }
-    }
+/// The outer source address of IP in IP, whose outer header ends `before`.
+#[inline(always)]
+fn sender(before: &[u8], glance: &Glance) -> Option<u128> {
+    by_family!(glance.over_v6, |H| {
+        let outer = before.get(before.len().checked_sub(H::LEN)?..)?;
+        H::view(outer).ok().map(H::source)
+    })
+}
+
+#[inline(always)]
+fn mark_for_queues(glance: &mut Glance, line: &Line, rule: &Rule, class: u8) {
+    (glance.class, glance.qci) = (class, rule.marking.qci.unwrap_or(0));
+    glance.slice = rule.marking.slice.unwrap_or(glance.slice);
+    line.set_status(line.status().feeding(glance.slice));
 }
 
 #[inline(never)]
 fn choose_by_flow<'a, H: Header>(
-    lane: Lane<'a>,
-    header: &H,
+    program: &'a Program,
     bytes: &[u8],
-    qfi: Option<u8>,
+    glance: &Glance,
 ) -> Option<&'a Rule> {
-    let upper = Upper {
-        protocol: header.protocol(),
-        offset: H::LEN,
-        fragment: None,
-        routing: None,
-    };
-    choose(
-        lane.program,
-        header,
-        Some(&transport::flow(header, &upper, bytes)),
-        qfi,
-        false,
-    )
-    .ok()
+    let bytes = bytes.get(..glance.ip.length())?;
+    let header = H::view(bytes).ok()?;
+    let flow = transport::flow(header, &Upper::at(header.protocol(), H::LEN), bytes);
+    choose(program, header, Some(&flow), glance.qfi, false).ok()
 }
