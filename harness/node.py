@@ -60,11 +60,11 @@ class Node:
         user, system = fields[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
-    def stop(self) -> None:
+    def stop(self, counts_buffers: bool = True) -> None:
         """Fails unless the node ends cleanly, with every mbuf back in its pool."""
         status = self._process.stop()
         log = self._process.output()
-        if status or "every mbuf is back in its pool" not in log:
+        if status or ("every mbuf is back in its pool" in log) != counts_buffers:
             raise Failure(f"kedge did not stop cleanly (status {status}):\n{log}")
 
 

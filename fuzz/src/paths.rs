@@ -13,7 +13,7 @@ const PATHS: [&str; 6] = [
     "/ietf-dmm-fpc:tenants/tenant=default/fpc-mobility/contexts=ue-1/dl/tunnel-remote-address",
     "/ietf-dmm-fpc:tenants/tenant/default/fpc-mobility/contexts/ue-1-voice/ul",
     "/tenants/tenant=default/fpc-mobility/contexts=ue-1/delegated-ip-prefixes=100.64.0.1%2F32",
-    "/kedge:routing/instance[name='default']/route[prefix=\"10.20.0.0/16\"]/via[.='192.0.2.2']",
+    "/kedge:routing/instance[name='default']/route[prefix=\"10.20.0.0/16\"]/via",
     "/ietf-slice-policy:network-slicing/phbs/phb[id='1']/classes/class=ef",
     "/ietf-access-control-list:acls/acl=edge/aces/ace=telnet/matches/tcp",
 ];

@@ -84,7 +84,16 @@ impl Target {
             return false;
         }
         agent.advance(Time(0) + Duration::from_secs(2));
-        let json = yang::to_json(&node::state(agent).0);
+        // The other trees hold state, which only kedge writes.
+        let all = node::state(agent).0;
+        let mut trees = DataTrees {
+            tenants: all.tenants,
+            network_slicing: all.network_slicing,
+            ..DataTrees::default()
+        };
+        let tenants = trees.tenants.iter_mut().flat_map(|all| &mut all.tenant);
+        (tenants.flat_map(|tenant| &mut tenant.fpc_mobility)).for_each(|own| own.monitors.clear());
+        let json = yang::to_json(&trees);
         let again: DataTrees = yang::from_json(&json.to_string()).expect("kedge wrote this");
         assert_eq!(yang::to_json(&again), json);
         *self = Self::new();

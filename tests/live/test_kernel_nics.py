@@ -46,4 +46,4 @@ def test_a_subscriber_is_served_on_veth_pairs(namespace, driver):
     home.ip("address add 192.0.2.9/24 dev access0")
     home.socket(socket.AF_INET, socket.SOCK_DGRAM).sendto(b"", ("192.0.2.1", 9))
     wait_until(lambda: NODE_MAC["access"] in home.ip("neighbor show 192.0.2.1"), "the node's MAC")
-    node.stop()
+    node.stop(counts_buffers=driver != "net_af_xdp")

@@ -51,7 +51,8 @@ def test_routes_and_neighbours_change_under_traffic_and_no_packet_is_lost(served
             sending.result()
         assert [tag_of(own) for own in received.result()] == list(range(len(frames)))
     assert {own[:6].hex(":") for own in received.result()} == {mac for _, mac in routers}
-    assert served.node.counters().drops == {}
+    # The kernel's own IPv6 reaches a tap before the test can turn that off.
+    assert served.node.counters().drops.keys() <= {"martian", "no_listener"}
     assert served.router() == PEER_MAC["core"]
 
 

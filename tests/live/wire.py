@@ -22,7 +22,7 @@ class Wire:
 
     def __init__(self, node, link):
         node.home.sysctl(f"ipv6/conf/{link}/disable_ipv6", 1)
-        node.home.ip(f"link set {link} txqueuelen 50000 up")
+        node.home.ip(f"link set {link} txqueuelen 32000 up")
         self._socket = node.home.socket(socket.AF_PACKET, socket.SOCK_RAW)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 256 << 20)
         self._socket.bind((link, ETH_P_ALL))

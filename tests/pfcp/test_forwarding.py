@@ -305,8 +305,13 @@ def test_slices_and_routing_instances_are_chosen_by_name(own_upf):
     upf.up(uplink())
     upf.down(downlink())
     assert (len(upf.take("core")), len(upf.take("access"))) == (1, 1)
-    slices = upf.node.show("slices")
-    print(slices)
+    sent = {
+        (own["port"], own["nrp_id"])
+        for own in upf.node.show("slices")["slices"]
+        if own["nrp_id"] and any(each["sent"]["packets"] for each in own["classes"])
+    }
+    assert ("access", 200) in sent
+    assert {nrp_id for _, nrp_id in sent} == {200}
     too_much = r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GBR(ul=0, dl=500_000))
     session.modify(too_much, expect=s.NO_RESOURCES)
     session.modify(r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GBR(ul=0, dl=1000)))

@@ -42,7 +42,7 @@ class Soak:
         self.node = Node(home, settings)
         self.node.wait_until_ready()
         self.node.apply(EXAMPLES / "attach.json", EXAMPLES / "pmip.json")
-        home.ip(*(f"link set {port}0 txqueuelen 50000 up" for port in NODE_MAC))
+        home.ip(*(f"link set {port}0 txqueuelen 32000 up" for port in NODE_MAC))
         self._socket = home.socket(socket.AF_PACKET, socket.SOCK_RAW)
         self._smf = Smf(home, "127.0.1.1")
         self._smf.associate()

@@ -55,6 +55,11 @@ impl DeviceName {
         self.name.starts_with("net_tap")
     }
 
+    /// The driver does not give back the buffers in its rings when it is closed.
+    pub fn keeps_buffers(&self) -> bool {
+        self.name.starts_with("net_af_xdp")
+    }
+
     /// The driver frees each buffer as it sends it.
     pub(crate) fn copies_frames(&self) -> bool {
         let drivers = ["net_tap", "net_pcap", "net_memif", "net_af_packet"];

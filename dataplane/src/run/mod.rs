@@ -117,6 +117,11 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     threads.stop();
     drop(watchdog);
     outcome?;
+    let mut devices = config.ports.iter().filter_map(|port| port.device());
+    if devices.any(dpdk::DeviceName::keeps_buffers) {
+        tracing::info!("stopped. net_af_xdp keeps its mbufs, so they were not counted");
+        return Ok(());
+    }
     pools.check_full()
 }
 

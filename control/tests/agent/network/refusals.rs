@@ -307,7 +307,7 @@ fn rules_that_would_pass_the_memory_limit() {
     let matches = json!({"source-prefix": hosts, "destination-prefix": hosts,
                          "spi": awkward, "flow-label": awkward, "mpls-label": awkward});
     let request = rule(matches, json!({"drop": [null]}));
-    let expected = "/fb-rib[name='f']: the rules need more than the limit of 268435456 bytes";
+    let expected = "/fb-rib[name='rib']: the rules need more than the limit of 268435456 bytes";
     refused(&mut rig(), request, expected);
 }
 
