@@ -3,8 +3,8 @@
 BUILD_PACKAGES := build-essential pkg-config libclang-dev libdpdk-dev protobuf-compiler libprotobuf-dev
 PYTHON_PACKAGES := python3 python3-venv
 DEMO_PACKAGES := iproute2 iputils-ping iperf3 ethtool procps util-linux
-# Tunnel peers for the live tests. Their daemons are only unpacked, and their libraries installed.
-PEER_DAEMONS := openvswitch-switch osmo-ggsn
+# Tunnel peers and etcd, for the tests. Their daemons are only unpacked, and their libraries installed.
+PEER_DAEMONS := openvswitch-switch osmo-ggsn etcd-server etcd-client
 PEER_PACKAGES := openvswitch-common libgtp6 libosmocore19 libosmoctrl0 libosmogsm18 libosmovty9
 TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump curl openssl iptables
 BENCH_PACKAGES := dpdk-dev iproute2
@@ -23,7 +23,7 @@ build:
 
 test: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
-	@test -d .venv/peers || scripts/unpack-packages $(abspath .venv/peers) $(PEER_DAEMONS)
+	@test -x .venv/peers/usr/bin/etcd || scripts/unpack-packages $(abspath .venv/peers) $(PEER_DAEMONS)
 	cargo test --locked --workspace
 	$(PYTEST) -m 'not shared'
 
