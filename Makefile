@@ -8,13 +8,15 @@ PEER_DAEMONS := openvswitch-switch osmo-ggsn etcd-server etcd-client
 PEER_PACKAGES := openvswitch-common libgtp6 libosmocore19 libosmoctrl0 libosmogsm18 libosmovty9
 TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump curl openssl iptables
 BENCH_PACKAGES := dpdk-dev iproute2
+DEB_PACKAGES := debhelper build-essential
 LINT_PACKAGES := shellcheck git
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
-PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests
+PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/install
 
 .PHONY: build test test-shared demo bench soak lint venv
+.PHONY: deb image base-image docker-tools test-docker test-install test-fresh
 .NOTPARALLEL:
 
 build:
@@ -24,6 +26,7 @@ build:
 test: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
 	@test -x .venv/peers/usr/bin/etcd || scripts/unpack-packages $(abspath .venv/peers) $(PEER_DAEMONS)
+	@test -d .venv/prometheus || scripts/unpack-packages $(abspath .venv/prometheus) prometheus
 	cargo test --locked --workspace
 	$(PYTEST) -m 'not shared'
 
@@ -32,6 +35,44 @@ test-shared: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES) libyang2-tools
 	cargo test --locked --workspace --no-run
 	$(PYTEST) -m shared
+
+# BINARY names a kedge that is already built. Without it, these make a release build.
+BINARY :=
+BUILT := $(abspath $(or $(BINARY),$(TARGET)/release/kedge))
+DEB_DIR := $(TARGET)/debian
+IMAGE := kedge
+BASE := debian:12-slim
+OWN_BASE := kedge-base:12
+DRIVERS :=
+
+deb: $(if $(BINARY),,build)
+	@scripts/install-packages $(DEB_PACKAGES)
+	@packaging/build-deb $(BUILT) $(DEB_DIR)
+
+image: deb docker-tools $(if $(filter $(OWN_BASE),$(BASE)),base-image)
+	docker build --force-rm --network host --tag $(IMAGE) --file docker/Dockerfile \
+		--build-arg BASE=$(BASE) --build-arg DRIVERS='$(DRIVERS)' $(DEB_DIR)
+
+base-image: docker-tools
+	@docker/make-base $(OWN_BASE)
+
+# Docker may have come from elsewhere than Debian.
+docker-tools:
+	@scripts/install-packages debootstrap $$(command -v docker >/dev/null || echo docker.io) \
+		$$(command -v docker-compose >/dev/null || echo docker-compose)
+
+test-docker: $(if $(BINARY),,build) venv base-image
+	KEDGE=$(BUILT) KEDGE_BASE=$(OWN_BASE) $(VENV)/pytest tests/install
+
+# These two build the last commit from nothing, so CI leaves them out.
+test-install: venv
+	@scripts/install-packages $(BUILD_PACKAGES) $(DEMO_PACKAGES) git
+	root=$$(mktemp -d) && trap 'rm -rf "$$root"' EXIT && \
+	(cd "$$root" && cargo install --git "file://$(CURDIR)" --locked --root "$$root" kedge) && \
+	KEDGE=$$root/bin/kedge $(VENV)/pytest tests/live/test_shipped_examples.py
+
+test-fresh: base-image
+	docker/test-fresh $(OWN_BASE)
 
 demo: build venv
 	@test "$$(id -u)" != 0 || scripts/install-packages $(DEMO_PACKAGES)
