@@ -1,5 +1,7 @@
 //! A blocking gRPC client, for the command line.
 
+mod inspector;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity
 use tonic::{Response, Status};
 
 use crate::proto::agent_client::AgentClient;
+use crate::proto::store_client::StoreClient;
 use crate::server::read_pem;
 use crate::{BadPem, ClientRequest, MonitorRequest, Reply, Request, proto};
 
@@ -186,6 +189,16 @@ impl Client {
 
     pub fn counters(&self) -> Result<proto::Counters, ClientError> {
         self.wait(self.agent().get_counters(proto::GetCountersRequest {}))
+    }
+
+    pub fn store_status(&self) -> Result<proto::StoreStatus, ClientError> {
+        self.wait(
+            StoreClient::new(self.channel.clone()).get_status(proto::GetStoreStatusRequest {}),
+        )
+    }
+
+    pub fn drain(&self) -> Result<proto::DrainReply, ClientError> {
+        self.wait(StoreClient::new(self.channel.clone()).drain(proto::DrainRequest {}))
     }
 
     /// Hands each notification to `each`, until that returns false or the node stops.

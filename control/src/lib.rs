@@ -8,6 +8,7 @@
 
 mod agent;
 mod client;
+pub mod cluster;
 mod compile;
 mod error;
 pub mod limits;
@@ -21,6 +22,7 @@ mod request;
 mod restconf;
 mod server;
 mod slicing;
+pub mod store;
 pub mod text;
 mod trees;
 pub mod yang;

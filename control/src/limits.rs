@@ -63,6 +63,21 @@ pub const NOTIFICATION_BYTES: usize = 16 << 20;
 /// Streams of notifications, over all tenants.
 pub const SUBSCRIPTIONS: usize = 256;
 
+/// One message between the nodes of a cluster, which etcd holds to 1.5 MiB.
+pub const MAIL_BYTES: usize = 1 << 20;
+/// For another node to confirm a change, or to give a reading.
+pub const ANSWER_TIME: Duration = Duration::from_secs(5);
+/// Requests that wait for other nodes to confirm them.
+pub const UNCONFIRMED_REQUESTS: usize = 65_536;
+/// Files of `--apply` that a store remembers.
+pub const APPLIED_FILES: usize = 4096;
+/// Packets that a live trace follows in a second.
+pub const TRACED_PACKETS: u32 = 5000;
+/// Packets of a live trace that are still on their way.
+pub const OPEN_TRACES: usize = 16_384;
+/// Sessions in the list of the busiest.
+pub const BUSIEST: usize = 100;
+
 /// Draft -01's ports in a request, with those that share a prefix or a rate with them.
 pub const TIED_PORTS: usize = 10_000;
 

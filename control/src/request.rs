@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 pub use self::calls::{ClientRequest, MonitorRequest};
 use crate::proto::{
     ConfigureBundlesReply, ConfigureBundlesRequest, ConfigureReply, ConfigureRequest, EditReply,
-    EditRequest, ErrorType, MonitorReply, Outcome,
+    EditRequest, ErrorType, MonitorReply, OpType, Outcome,
 };
 use crate::yang::{self, Json};
 use crate::{Error, FPC, Result, limits, text};
@@ -45,6 +45,20 @@ impl Request {
         }
         let text = text::decode(file).map_err(|error| unreadable(Error::malformed(error)))?;
         Self::read(&Json::parse(&text).map_err(unreadable)?)
+    }
+
+    /// Whether it may change anything.
+    pub fn is_change(&self) -> bool {
+        let is_change = |op: &ConfigureRequest| op.op_type() != OpType::Query || op.delay() > 0;
+        match self {
+            Self::Configure(op) => is_change(op),
+            Self::Bundles(all) => all.bundles.iter().any(is_change),
+            Self::Monitor(request) => match &**request {
+                MonitorRequest::Probe(own) => own.header.iter().any(|own| own.delay() > 0),
+                _ => true,
+            },
+            Self::Edit(_) | Self::Client(_) => true,
+        }
     }
 
     /// The top-level member says what the request is.

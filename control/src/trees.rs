@@ -54,6 +54,10 @@ impl Compiled {
         self.network.table_path(table)
     }
 
+    pub(crate) fn rule_name(&self, table: TableId, key: u64) -> Option<(&str, &str)> {
+        self.network.rule_name(table, key)
+    }
+
     /// The routing instance that a context or a pool names.
     pub(crate) fn instance(&self, name: &str) -> Option<InstanceId> {
         self.network.instance(name)

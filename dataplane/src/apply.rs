@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 
+use crate::progress::Progress;
 use crate::remote::{Endpoint, print_json};
 use crate::request_file::RequestFile;
 
@@ -22,9 +23,11 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     let files = arguments.files.iter().map(|path| RequestFile::read(path));
     let files = files.collect::<anyhow::Result<Vec<_>>>()?;
     let client = arguments.endpoint.connect()?;
+    let progress = Progress::of_files(files.len());
     for (index, file) in files.iter().enumerate() {
+        progress.start_file(index, &file.name);
         let reply = file.submit(|request| Ok(client.apply(request)?))?;
-        print_json(&reply.to_json())?;
+        progress.aside(|| print_json(&reply.to_json()))?;
         match (file.refusal(&reply), files.get(index + 1)) {
             (None, _) => {}
             (Some(refusal), None) => bail!(refusal),

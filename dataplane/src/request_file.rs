@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use kedge_control::{Reply, Request, limits};
+use kedge_control::{Reply, Request, limits, yang};
 
 use crate::text;
 
@@ -19,6 +19,10 @@ impl RequestFile {
         })
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The reply of `carry_out`, or the one that refuses a malformed file.
     pub fn submit(
         &self,
@@ -27,10 +31,16 @@ impl RequestFile {
         Request::parse(&self.bytes).map_or_else(Ok, carry_out)
     }
 
-    /// One line with the file, the path in it and the cause, if the request was refused.
+    /// One line with the file, the path in it, the cause and the line, if the request was refused.
     pub fn refusal(&self, reply: &Reply) -> Option<String> {
-        reply
-            .error()
-            .map(|cause| format!("{} was refused: {cause}", self.name))
+        let cause = reply.error()?;
+        let line = self.line_of(&cause).map(|line| format!(" (line {line})"));
+        let line = line.unwrap_or_default();
+        Some(format!("{} was refused: {cause}{line}", self.name))
+    }
+
+    /// Where the file has what the path of a refusal names.
+    pub fn line_of(&self, refusal: &str) -> Option<usize> {
+        yang::line_of(&kedge_control::text::decode(&self.bytes).ok()?, refusal)
     }
 }

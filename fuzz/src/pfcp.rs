@@ -125,14 +125,13 @@ impl Target {
         self.agent.settle();
         self.agent.advance(self.now);
         let mut sent = Vec::new();
-        self.agent.send_pfcp(|Datagram { bytes, .. }| {
+        for Datagram { bytes, .. } in self.agent.take_datagrams() {
             assert_eq!(
                 usize::from(u16::from_be_bytes([bytes[2], bytes[3]])) + 4,
                 bytes.len()
             );
             sent.push(bytes);
-            true
-        });
+        }
         sent
     }
 

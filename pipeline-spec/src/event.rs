@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::{PortId, RuleId, SessionId, Teid};
+use crate::{Mac, PortId, RuleId, SessionId, Teid};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -33,5 +33,9 @@ pub enum Event {
     Link {
         port: PortId,
         up: bool,
+    },
+    /// Another station announces one of the node's addresses.
+    Rival {
+        mac: Mac,
     },
 }

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 /// The values from `first` to `last`, both included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Span<T> {
     pub first: T,
     pub last: T,
@@ -34,7 +35,7 @@ impl From<IpNet> for Span<IpAddr> {
 
 /// Matches a packet that has every given field, with a value in its span. So an IPv4 address
 /// never matches IPv6, a flow label never matches IPv4, and a port never matches ICMP.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Filter {
     /// Both ends of an address span are of one family.
     pub source: Option<Span<IpAddr>>,

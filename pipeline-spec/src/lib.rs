@@ -19,6 +19,7 @@ mod session;
 mod slicing;
 mod statistics;
 mod table;
+mod trace;
 mod tunnel;
 mod units;
 
@@ -34,5 +35,6 @@ pub use session::*;
 pub use slicing::*;
 pub use statistics::*;
 pub use table::*;
+pub use trace::*;
 pub use tunnel::*;
 pub use units::*;

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 
 use crate::{
     ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, RemoteTunnel,
-    Route, Routing, Session, SessionId, Slicing, StaticNeighbor, Statistics, Table, TableId, Usage,
-    Volume,
+    Route, Routing, Session, SessionId, Slicing, StaticNeighbor, Statistics, Table, TableId, Trace,
+    TraceFilter, Usage, Volume,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -93,4 +93,14 @@ pub trait Pipeline: Send {
 
     /// The oldest event not yet taken. It does not wait.
     fn next_event(&mut self) -> Option<Event>;
+
+    /// A passive node keeps its tables, and neither takes nor sends a frame. One that becomes
+    /// active announces its addresses.
+    fn set_passive(&mut self, is_passive: bool);
+
+    /// Follows the frames that match from now on, or none.
+    fn set_trace(&mut self, filter: Option<TraceFilter>);
+
+    /// What has been noted since the last call.
+    fn take_trace(&mut self) -> Trace;
 }

@@ -83,6 +83,7 @@ named! {
         HandoffFull "handoff_full" "The queue to another worker is full."
         TransmitFull "transmit_full" "The device's transmit ring is full."
         NoBuffer "no_buffer" "The pool has no packet buffer left."
+        Standby "standby" "Another node of the cluster is active in this one's place."
         Shutdown "shutdown" "The packet was still held when the node stopped."
     }
 }

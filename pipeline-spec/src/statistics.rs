@@ -3,9 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{ClassKey, Consumed, DropReason, Generated, InterfaceId, Mac, PortId, SliceId};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
     pub packets: u64,
     pub bytes: u64,
@@ -19,7 +21,7 @@ impl std::ops::AddAssign for Volume {
 }
 
 /// A session's counter, in the user's IP packets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
     /// What passed the meters.
     pub passed: Volume,

@@ -46,7 +46,8 @@ def test_n6_on_a_tap_is_masqueraded_by_the_kernel(own_upf):
     )
     upf.home.give("internet", upf.outside)
     upf.outside.ip(f"address add {SERVER[4]}/24 dev internet")
-    upf.home.run(*"iptables -t nat -A POSTROUTING -s 100.64.0.0/10 ! -o core0 -j MASQUERADE".split())
+    masquerade = "iptables -t nat -A POSTROUTING -s 100.64.0.0/10 ! -o core0 -j MASQUERADE"
+    upf.home.run(*masquerade.split())
     server = upf.outside.socket(socket.AF_INET, socket.SOCK_DGRAM)
     server.bind((SERVER[4], SERVER_PORT))
     server.settimeout(PATIENCE)

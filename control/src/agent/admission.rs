@@ -40,7 +40,7 @@ impl Agent {
     pub(super) fn admit(&mut self) -> Result<bool> {
         let key = |serial| self.state.key(serial);
         let tenant = |serial| key(serial).map(|key| &key.tenant);
-        let same_tenant = |one, other| tenant(one) == tenant(other);
+        let same_tenant = |one, other| self.stored.may_preempt && tenant(one) == tenant(other);
         let preempted = (self.ledger)
             .admit(&self.node, &self.compiled.slices, same_tenant)
             .map_err(|(bearer, mut error)| {

@@ -4,8 +4,9 @@
 use std::net::IpAddr;
 
 use super::Agent;
+use crate::cluster::Member;
 use crate::compile::{Way, own_profile, parsed};
-use crate::model::{Key, Kind};
+use crate::model::{Id, Key, Kind};
 use crate::proto::{
     AddressPool, Context, Direction, Dpn, DpnProfile, GtpType, Instruction, Instructions, Profile,
     Tenant, TunnelParameters,
@@ -68,7 +69,8 @@ impl Agent {
         if asks(AssignDpn) {
             self.assign_dpn(key, &mut context, ways.clone())?;
         }
-        let received = Way::received(self.node.role);
+        let other = self.other_node(key, parent.as_ref().unwrap_or(&context));
+        let received = Way::received(other.as_ref().map_or(self.node.role, |own| own.role));
         let is_relayed = |context: &Context, way| own_profile(context, way).relay.is_some();
         let relayed = Some(received.other()).filter(|&way| is_relayed(&context, way));
         // Without a relay the node receives one tunnel, whichever direction the bits name.
@@ -76,11 +78,12 @@ impl Agent {
         for way in ends.filter(|way| relayed.is_none() || ways.clone().any(|own| own == *way)) {
             let at = |error: Error| error.at(way.name());
             if asks(AssignFteidIp) {
-                self.assign_endpoint(key, &mut context, parent.as_ref(), way)
+                self.assign_endpoint(key, &mut context, parent.as_ref(), way, other.as_ref())
                     .map_err(at)?;
             }
             if asks(AssignFteidTeid) {
-                self.assign_teid(&mut context, way).map_err(at)?;
+                self.assign_teid(&mut context, way, way == received)
+                    .map_err(at)?;
             }
         }
         self.state.put(key.clone(), &context);
@@ -134,18 +137,59 @@ impl Agent {
         }
     }
 
+    /// The active node of the context's first DPN, if that is another.
+    fn other_node(&self, key: &Key, parent: &Context) -> Option<Member> {
+        let site = self.compiler().site?;
+        let first = self.compiler().dpns_of(key, parent).into_iter().next()?;
+        site.active(&first).filter(|_| first != site.dpn).cloned()
+    }
+
+    /// The active node with the fewest sessions, among those of the context's group, or else among
+    /// those of this node's role.
+    fn least_loaded(&mut self, tenant: &Id, group: Option<&String>) -> Result<String> {
+        let is_in = |member: &Member, group: &String| {
+            let listed = self
+                .state
+                .get::<Dpn>(&Key::new(tenant, Kind::Dpn, &member.dpn));
+            member.groups.contains(group)
+                || listed.is_some_and(|own| own.dpn_groups.contains(group))
+        };
+        let fits = |member: &&mut Member| {
+            member.is_active
+                && group.map_or(member.role == self.node.role, |own| is_in(member, own))
+        };
+        let roster = self.remote.iter_mut().flat_map(|own| &mut own.site.roster);
+        let chosen = roster.filter(fits).min_by_key(|member| member.sessions);
+        let chosen =
+            chosen.ok_or_else(|| Error::missing("no active node is in it").at("dpn-group"))?;
+        // Until the node next tells its load.
+        chosen.sessions += 1;
+        Ok(chosen.dpn.to_string())
+    }
+
     fn assign_dpn(
-        &self,
+        &mut self,
         key: &Key,
         context: &mut Context,
         ways: impl Iterator<Item = Way>,
     ) -> Result<()> {
-        let local = self.compiler().local_dpn(&key.tenant);
+        let local = match (&self.remote, context.dpns.first()) {
+            (None, _) => self.compiler().local_dpn(&key.tenant),
+            (_, Some(first)) => first.dpn_id().to_owned(),
+            (_, None) => match self
+                .parent_of(key)
+                .and_then(|key| Some((self.state.get(&key)?, key)))
+            {
+                Some((parent, key)) => self.compiler().dpns_of(&key, &parent)[0].to_string(),
+                None => self.least_loaded(&key.tenant, context.dpn_group.as_ref())?,
+            },
+        };
         let dpn = self
             .state
             .get::<Dpn>(&Key::new(&key.tenant, Kind::Dpn, &local));
         if let (Some(dpn), Some(group)) = (dpn, &context.dpn_group)
             && !dpn.dpn_groups.contains(group)
+            && self.remote.is_none()
         {
             let cause = format!("this node, DPN '{local}', is not in that group");
             return Err(Error::missing(cause).at("dpn-group"));
@@ -171,8 +215,9 @@ impl Agent {
         context: &mut Context,
         parent: Option<&Context>,
         way: Way,
+        other: Option<&Member>,
     ) -> Result<()> {
-        let is_main = way == Way::received(self.node.role);
+        let is_main = way == Way::received(other.map_or(self.node.role, |own| own.role));
         let ends = |context: &Context, way| {
             let profile = own_profile(context, way);
             match profile.relay.as_deref() {
@@ -194,9 +239,10 @@ impl Agent {
         }
         let [sent_from, sent_to] = ends(&derived, way.other());
         let inherited = parent.and_then(|parent| ends(parent, way)[0]);
-        let address = inherited
-            .or(sent_from)
-            .or_else(|| self.compiler().address_towards(remote.or(sent_to)));
+        let address = inherited.or(sent_from).or_else(|| match other {
+            Some(member) => member.address_towards(remote.or(sent_to)),
+            None => self.compiler().address_towards(remote.or(sent_to)),
+        });
         let address = address
             .ok_or_else(|| Error::missing("the node has no address of the peer's family"))?;
         let profile = profile_mut(context, way);
@@ -207,9 +253,9 @@ impl Agent {
         Ok(())
     }
 
-    fn assign_teid(&mut self, context: &mut Context, way: Way) -> Result<()> {
+    fn assign_teid(&mut self, context: &mut Context, way: Way, is_main: bool) -> Result<()> {
         let own = own_profile(context, way).into_owned();
-        if way != Way::received(self.node.role) {
+        if !is_main {
             let relay = own.relay.unwrap_or_default();
             if relay.tunnel_identifier() == 0 {
                 let teid = self.free_teid(parsed(&relay.tunnel_local_address));

@@ -8,6 +8,7 @@ use foldhash::{HashMap, HashSet};
 use pipeline_spec::Time;
 
 use super::Agent;
+use super::remote::Step;
 use super::repeats::Digest;
 use super::sessions::subject;
 use crate::model::{Id, Key};
@@ -15,6 +16,7 @@ use crate::proto::{
     ConfigureReply, ConfigureRequest, ErrorType, OpType, Outcome, RefScope, Strategy,
 };
 use crate::request::CONFIGURE;
+use crate::store::record::{self, Message};
 use crate::{Error, FPC, Result, yang};
 
 pub struct Batch {
@@ -34,6 +36,10 @@ pub struct Batch {
     pub written: Vec<Key>,
     /// The encoded reply that it had at once.
     pub first_reply: Vec<u8>,
+    /// In a cluster: the DPN of the node that was asked, and the steps since the first that
+    /// another DPN must confirm.
+    dpn: Option<Id>,
+    pub unconfirmed: Vec<Step>,
 }
 
 fn answer(op_id: Option<u64>, reply: impl Into<ConfigureReply>) -> ConfigureReply {
@@ -53,7 +59,7 @@ fn aborted(what: &str, culprit: Option<u64>) -> Error {
 
 impl Batch {
     /// When its next step may run. An atomic batch is one step.
-    fn due(&self) -> Option<Time> {
+    pub fn due(&self) -> Option<Time> {
         let count = if self.is_atomic { usize::MAX } else { 1 };
         let delay = self.waiting.iter().take(count).map(|op| op.delay()).max()?;
         Some(self.received + Duration::from_millis(delay.into()))
@@ -73,7 +79,70 @@ impl Batch {
             result: Some(Outcome::OkNotifyFollows.into()),
             ..ConfigureReply::default()
         });
-        self.results.iter().cloned().chain(pending).collect()
+        let mut results: Vec<_> = self.results.iter().cloned().chain(pending).collect();
+        for step in &self.unconfirmed {
+            (results[step.results.clone()].iter_mut())
+                .for_each(|own| own.set_result(Outcome::OkNotifyFollows));
+        }
+        results
+    }
+
+    /// Another DPN has refused the step with these results, which has been undone with all later.
+    pub fn fail(&mut self, step: std::ops::Range<usize>, error: &Error) {
+        let culprit = self.results[step.end - 1].op_id;
+        for (position, result) in self.results.iter_mut().enumerate().skip(step.start) {
+            *result = match position + 1 == step.end {
+                true => answer(culprit, error.clone()),
+                false => answer(result.op_id, aborted("undone", culprit)),
+            };
+        }
+    }
+
+    pub fn record(&self) -> record::Delayed {
+        let mut in_scope = self
+            .in_scope
+            .as_ref()
+            .map(|keys| Vec::from_iter(keys.iter().cloned()));
+        in_scope.iter_mut().for_each(|keys| keys.sort_unstable());
+        record::Delayed {
+            tenant: self.tenant.clone(),
+            client: self.client.clone(),
+            dpn: self.dpn.clone(),
+            is_bundle: self.is_bundle,
+            is_atomic: self.is_atomic,
+            received: self.received,
+            waiting: self.waiting.iter().map(Message::new).collect(),
+            results: self.results.iter().map(Message::new).collect(),
+            in_scope,
+        }
+    }
+
+    pub fn adopt(stored: record::Delayed) -> Result<Self> {
+        let waiting: VecDeque<_> = stored
+            .waiting
+            .iter()
+            .map(Message::get)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            tenant: stored.tenant,
+            client: stored.client,
+            is_bundle: stored.is_bundle,
+            is_atomic: stored.is_atomic,
+            received: stored.received,
+            bytes: waiting.iter().map(prost::Message::encoded_len).sum(),
+            digest: None,
+            waiting,
+            results: stored
+                .results
+                .iter()
+                .map(Message::get)
+                .collect::<Result<_>>()?,
+            in_scope: stored.in_scope.map(HashSet::from_iter),
+            written: Vec::new(),
+            first_reply: Vec::new(),
+            dpn: stored.dpn,
+            unconfirmed: Vec::new(),
+        })
     }
 
     /// A request that has changed nothing, and will not, may as well run again.
@@ -108,6 +177,7 @@ impl Agent {
         if operations.iter().any(|op| op.delay() > 0) {
             self.check_room_to_wait(&tenant, body.len())?;
         }
+        self.check_room_to_confirm()?;
         let repeatable =
             |op: &ConfigureRequest| op.op_id.is_some() && op.op_type() != OpType::Query;
         let is_repeatable = operations.iter().any(repeatable);
@@ -125,6 +195,8 @@ impl Agent {
             results: Vec::new(),
             written: Vec::new(),
             first_reply: Vec::new(),
+            dpn: self.dpn().cloned(),
+            unconfirmed: Vec::new(),
         })
     }
 
@@ -140,17 +212,20 @@ impl Agent {
             return yang::decode(first);
         }
         let due = self.run(now, &mut batch);
-        let reply = reply(match due {
-            Some(_) => batch.results_so_far(),
-            None => std::mem::take(&mut batch.results),
+        let goes_on = due.is_some() || !batch.unconfirmed.is_empty();
+        let reply = reply(match goes_on {
+            true => batch.results_so_far(),
+            false => std::mem::take(&mut batch.results),
         });
         if let Some(digest) = batch.digest.filter(|_| batch.is_worth_remembering()) {
             let encoded = reply.encode_to_vec();
-            batch.first_reply.extend(due.map_or(&[][..], |_| &encoded));
+            batch
+                .first_reply
+                .extend(if goes_on { &encoded[..] } else { &[] });
             self.repeats.remember(digest, encoded, &batch.written);
         }
-        if let Some(due) = due {
-            self.delayed.add(due, batch);
+        if goes_on {
+            self.go_on(now, due, batch);
         }
         reply
     }
@@ -167,7 +242,9 @@ impl Agent {
             } else {
                 1
             };
+            self.state.set_home(batch.dpn.as_ref());
             self.run_step(batch, count);
+            self.state.set_home(self.dpn().cloned().as_ref());
             self.announce_preemptions(now);
         }
     }
@@ -195,8 +272,10 @@ impl Agent {
         });
         match step {
             Ok((results, written)) => {
+                let first = batch.results.len();
                 batch.results.extend(results);
                 batch.written.extend(written);
+                self.note_step(batch, first);
             }
             Err(failure) => {
                 let blamed = failure

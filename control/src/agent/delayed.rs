@@ -1,6 +1,6 @@
 //! Operations that wait for their `delay`, and the notification of their result.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use pipeline_spec::Time;
@@ -11,12 +11,14 @@ use super::tenancy::check_quota;
 use crate::model::Id;
 use crate::proto::notification::Kind;
 use crate::proto::{ConfigResult, ConfigureReply, OpResult};
+use crate::store::Class;
 use crate::{Error, Result, limits};
 
 /// Batches that wait, by when they go on and then by arrival.
 #[derive(Default)]
 pub struct Delayed {
-    batches: BTreeMap<(Time, u64), Batch>,
+    turns: BTreeSet<(Time, u64)>,
+    batches: HashMap<u64, (Time, Batch)>,
     last_number: u64,
     bytes: usize,
     /// How many requests of each tenant wait, those for monitors included.
@@ -30,7 +32,7 @@ impl Delayed {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.batches.keys().next().map(|&(due, _)| due)
+        self.turns.first().map(|&(due, _)| due)
     }
 
     fn check_room(&self, bytes: usize) -> Result<()> {
@@ -60,20 +62,22 @@ impl Delayed {
         }
     }
 
-    pub fn add(&mut self, due: Time, batch: Batch) {
-        self.last_number += 1;
-        self.hold(&batch.tenant, batch.bytes);
-        self.batches.insert((due, self.last_number), batch);
+    pub fn get(&self, number: u64) -> Option<&Batch> {
+        self.batches.get(&number).map(|(_, batch)| batch)
     }
 
-    fn take_due(&mut self, now: Time) -> Option<(Time, Batch)> {
-        let first = self
-            .batches
-            .first_entry()
-            .filter(|first| first.key().0 <= now)?;
-        let ((due, _), batch) = first.remove_entry();
+    pub fn add(&mut self, number: u64, due: Time, batch: Batch) {
+        self.last_number = self.last_number.max(number);
+        self.hold(&batch.tenant, batch.bytes);
+        self.turns.insert((due, number));
+        self.batches.insert(number, (due, batch));
+    }
+
+    pub fn remove(&mut self, number: u64) -> Option<Batch> {
+        let (due, batch) = self.batches.remove(&number)?;
+        self.turns.remove(&(due, number));
         self.release(&batch.tenant, batch.bytes);
-        Some((due, batch))
+        Some(batch)
     }
 }
 
@@ -86,16 +90,31 @@ impl Agent {
     }
 
     pub(super) fn run_delayed(&mut self, now: Time) {
-        while let Some((due, mut batch)) = self.delayed.take_due(now) {
+        while let Some(&(due, number)) = self.delayed.turns.first()
+            && due <= now
+            && self.stored.rights.shared
+            && let Some(mut batch) = self.delayed.remove(number)
+        {
+            self.journal.mark(Class::DelayedRequest.slot(number));
             match self.run(due, &mut batch) {
-                Some(later) => self.delayed.add(later, batch),
-                None => self.finish(due, batch),
+                None if batch.unconfirmed.is_empty() => self.finish(due, batch),
+                later => self.go_on(now, later, batch),
             }
             self.settle();
         }
     }
 
-    fn finish(&mut self, now: Time, batch: Batch) {
+    /// For a batch that waits: until it is `due`, or else for other DPNs.
+    pub(super) fn go_on(&mut self, now: Time, due: Option<Time>, batch: Batch) {
+        let Some(due) = due else {
+            return self.confirm(now, batch);
+        };
+        let number = self.delayed.last_number + 1;
+        self.journal.mark(Class::DelayedRequest.slot(number));
+        self.delayed.add(number, due, batch);
+    }
+
+    pub(super) fn finish(&mut self, now: Time, batch: Batch) {
         match batch.digest {
             Some(digest) if batch.is_worth_remembering() => {
                 self.repeats

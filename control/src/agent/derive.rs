@@ -10,6 +10,7 @@ use crate::Result;
 use crate::compile::SharedMeter;
 use crate::model::{Id, Key, Kind, Link, Serial, Touch};
 use crate::proto::Context;
+use crate::store::Class;
 
 /// What is still to be compiled.
 #[derive(Default)]
@@ -20,6 +21,8 @@ pub struct Work {
     pub vports: HashSet<Key>,
     /// The shared rates that this operation has set.
     pub decided: HashSet<(SubscriberId, SharedMeter)>,
+    /// Those whose own contexts were written.
+    pub named: HashSet<Serial>,
     /// Tenants whose sessions are all in `sessions`.
     whole_tenants: HashSet<Id>,
     /// Entities whose dependents are all in `sessions` and `vports`.
@@ -46,6 +49,17 @@ impl Agent {
                 return Ok(());
             }
             while let Some(serial) = work.sessions.pop_first() {
+                // One that does not fit the node must not fail the changes of what it uses.
+                if self
+                    .stored
+                    .misfits
+                    .contains_key(&Class::Entity.slot(serial))
+                {
+                    if !work.named.contains(&serial) {
+                        continue;
+                    }
+                    self.stored.misfits.set(Class::Entity.slot(serial), None);
+                }
                 self.install(serial, &mut work)?;
             }
             // After the sessions, which may have given up tables whose vports are gone.
@@ -53,12 +67,16 @@ impl Agent {
         }
     }
 
-    fn mark_dependents(&self, touch: &Touch, work: &mut Work) {
+    pub(super) fn mark_dependents(&self, touch: &Touch, work: &mut Work) {
         let Touch { key, serial, moved } = touch;
         match key.kind {
             Kind::Context => {
                 work.sessions.insert(*serial);
                 self.mark_context(key, work);
+                if !self.stored.misfits.is_empty() {
+                    let parent = self.parent_of(key).and_then(|own| self.state.record(&own));
+                    work.named.insert(parent.map_or(*serial, |own| own.serial));
+                }
             }
             Kind::Tenant | Kind::Dpn => {
                 return self.mark_holders(&Link::Dpns(key.tenant.clone()), work);

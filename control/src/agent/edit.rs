@@ -39,7 +39,13 @@ impl Agent {
     pub fn edit(&mut self, now: Time, request: EditRequest) -> EditReply {
         self.run_delayed(now);
         match self.transact(|agent| agent.write_trees(request)) {
-            Ok(((), written)) => {
+            Ok((has_edited_trees, written)) => {
+                if has_edited_trees {
+                    self.note_new_trees();
+                }
+                if has_edited_trees || written.iter().any(|key| key.kind != Kind::Context) {
+                    self.retry_misfits();
+                }
                 self.announce_preemptions(now);
                 for key in written.iter().filter(|key| key.kind == Kind::Tenant) {
                     let tenant: Tenant = self.state.get(key).unwrap_or_default();
@@ -54,7 +60,8 @@ impl Agent {
         }
     }
 
-    fn write_trees(&mut self, mut request: EditRequest) -> Result<()> {
+    /// Says whether it has edited the node's own trees.
+    fn write_trees(&mut self, mut request: EditRequest) -> Result<bool> {
         yang::check(&mut request, "")?;
         let mut patch = request.merge.unwrap_or_default();
         let tenants = patch.tenants.take().unwrap_or_default();
@@ -66,18 +73,27 @@ impl Agent {
             } else if is_in_tenants(&path) {
                 self.delete(self.select(&path, false)?)?;
             } else {
-                edited = Some(path.delete(edited.as_ref().unwrap_or(&self.trees))?);
+                edited = Some(path.delete(edited.as_ref().unwrap_or(self.written_trees()))?);
             }
         }
         if patch != DataTrees::default() {
-            edited = Some(yang::merge(edited.as_ref().unwrap_or(&self.trees), &patch));
+            edited = Some(yang::merge(
+                edited.as_ref().unwrap_or(self.written_trees()),
+                &patch,
+            ));
         }
         self.keep_default_tenant();
         for tenant in tenants.tenant {
             self.merge_tenant(tenant)?;
         }
 
-        let mut work = Work::default();
+        let has_edited = edited.is_some();
+        self.derive_with(edited, Work::default())
+            .map(|()| has_edited)
+    }
+
+    /// [`derive`](Self::derive), with new trees for the node if there are any.
+    pub(super) fn derive_with(&mut self, edited: Option<DataTrees>, mut work: Work) -> Result<()> {
         let slices_differ = |trees: &DataTrees| trees.network_slicing != self.trees.network_slicing;
         let is_resliced = edited.as_ref().is_some_and(slices_differ);
         if let Some(trees) = edited {
@@ -174,7 +190,7 @@ impl Agent {
             return path.get(&monitors?).ok_or_else(|| path.absent());
         }
         if !is_in_tenants(&path) {
-            trees = self.trees.clone();
+            trees = self.written_trees().clone();
             self.compiled.add_state(&mut trees, &*self.pipeline);
             trees.fpc_agent_info = Some(agent_info());
         }

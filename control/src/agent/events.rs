@@ -16,6 +16,9 @@ impl Agent {
             let Some(event) = self.pipeline.next_event() else {
                 break;
             };
+            if let (Event::Rival { mac }, Some(remote)) = (&event, &mut self.remote) {
+                remote.note_rival(*mac);
+            }
             self.with_pfcp(now, |pfcp, _| pfcp.notice(now, &event));
             let Some((kind, context, mut event)) = self.describe(event) else {
                 continue;
@@ -70,6 +73,7 @@ impl Agent {
                 details.peer = Some(peer.to_string());
                 (EventType::PathRestored, None)
             }
+            Event::Rival { .. } => return None,
             Event::Link { port, up } => {
                 details.port = Some(self.node.ports.get(usize::from(port.0))?.name.clone());
                 (
@@ -85,7 +89,7 @@ impl Agent {
         Some((kind, context.cloned(), details))
     }
 
-    fn context_of(&self, session: SessionId, rule: RuleId) -> Option<&Key> {
+    pub(super) fn context_of(&self, session: SessionId, rule: RuleId) -> Option<&Key> {
         let mut bearers = self.sessions.get(&session.0)?.bearers.iter();
         self.state
             .key(bearers.find(|bearer| bearer.slot == rule.0)?.serial)

@@ -1,9 +1,7 @@
 //! Contexts as they are in force, with their counters.
 
-use pipeline_spec::SessionId;
-
 use super::Agent;
-use crate::compile::{Way, counter, own_profile, parsed};
+use crate::compile::{Way, own_profile, parsed};
 use crate::model::{Key, Kind, Link, Serial};
 use crate::proto::{
     Context, ContextCounters, ContextPage, ContextStatus, DpnGroup, ListContextsRequest,
@@ -14,6 +12,28 @@ const DEFAULT_PAGE: usize = 1000;
 
 impl Agent {
     pub fn contexts(&self, request: &ListContextsRequest) -> Result<ContextPage> {
+        let (keys, next_page_token) = self.page(request)?;
+        let contexts = keys.into_iter().map(|key| ContextStatus {
+            tenant_id: key.tenant.to_string(),
+            context: Some(self.live_context(key)),
+            on_dpns: self
+                .dpns_holding(key)
+                .iter()
+                .map(|dpn| dpn.to_string())
+                .collect(),
+            not_in_force: self.misfit(key).map(Error::to_string),
+        });
+        Ok(ContextPage {
+            contexts: contexts.collect(),
+            next_page_token,
+        })
+    }
+
+    /// With the token of the next.
+    pub(super) fn page(
+        &self,
+        request: &ListContextsRequest,
+    ) -> Result<(Vec<&Key>, Option<String>)> {
         let first: Serial = match request.page_token.as_str() {
             "" => 0,
             token => token
@@ -32,7 +52,7 @@ impl Agent {
                     .as_deref()
                     .is_none_or(|tenant| tenant == &*key.tenant)
         };
-        let mut keys: Vec<_> = match &request.context_id {
+        let keys: Vec<_> = match &request.context_id {
             Some(id) => self.families(id).into_iter().filter(is_wanted).collect(),
             None => self
                 .state
@@ -51,15 +71,8 @@ impl Agent {
             )));
         }
         let next_page_token = keys.get(size).map(|(serial, _)| serial.to_string());
-        keys.truncate(size);
-        let contexts = keys.into_iter().map(|(_, key)| ContextStatus {
-            tenant_id: key.tenant.to_string(),
-            context: Some(self.live_context(key)),
-        });
-        Ok(ContextPage {
-            contexts: contexts.collect(),
-            next_page_token,
-        })
+        let keys = keys.into_iter().take(size).map(|(_, key)| key);
+        Ok((keys.collect(), next_page_token))
     }
 
     /// Every tenant's context of this id, and their children.
@@ -79,23 +92,23 @@ impl Agent {
 
     pub(super) fn live_context(&self, key: &Key) -> Context {
         let mut context = self.with_derived(key, self.state.get(key).unwrap_or_default());
-        context.counters = self.context_counters(key).map(Box::new);
+        let usage = self.fetched_usage(key).or_else(|| self.usage(key));
+        context.counters = usage.map(|usage| Box::new(usage.into()));
         context
     }
 
-    /// `None` unless the data plane has the context.
     pub(super) fn context_counters(&self, key: &Key) -> Option<ContextCounters> {
+        let own = self.usage(key).filter(|_| self.stored.is_active);
+        own.or_else(|| self.fetched_usage(key)).map(Into::into)
+    }
+
+    /// The serial of the context's parent, or its own if it has none.
+    pub(super) fn session_of(&self, key: &Key) -> Option<Serial> {
         let own = self.state.record(key)?;
-        let session = match own.is_child {
-            true => self.state.record(&self.parent_of(key)?)?.serial,
-            false => own.serial,
-        };
-        let slot = self.sessions.get(&session)?.bearer(own.serial)?.slot;
-        let [ul, dl] = Way::BOTH.map(|way| {
-            let usage = self.pipeline.usage(SessionId(session), counter(slot, way));
-            Some(usage.unwrap_or_default().into())
-        });
-        Some(ContextCounters { ul, dl })
+        match own.is_child {
+            true => Some(self.state.record(&self.parent_of(key)?)?.serial),
+            false => Some(own.serial),
+        }
     }
 
     /// Fills in the endpoints and the MTU that the context has from its own DPN group (§4.5).

@@ -8,6 +8,7 @@ mod admission;
 mod assign;
 mod batch;
 mod bundles;
+mod busiest;
 mod clients;
 mod clones;
 mod delayed;
@@ -24,14 +25,17 @@ mod policy_sets;
 mod pools;
 mod references;
 mod reload;
+mod remote;
 mod repeats;
 mod scope;
 mod serving;
 mod sessions;
 mod shared_rates;
 mod status;
+mod stored;
 mod targets;
 mod tenancy;
+mod trace;
 mod transaction;
 mod write;
 
@@ -41,23 +45,31 @@ use foldhash::HashSet;
 use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
 use self::admission::Preemption;
+use self::busiest::Busiest;
 use self::delayed::Delayed;
 pub(crate) use self::edit::FEATURES;
+pub(crate) use self::fpcp::monitor_id as fpcp_monitor_id;
 pub use self::fpcp::{PortChange, message as fpcp_message};
 use self::monitors::Monitors;
 use self::policy_sets::PolicySets;
 use self::pools::Cursors;
 pub use self::reload::Reload;
+pub use self::remote::Interest;
+use self::remote::Remote;
 use self::repeats::Repeats;
 pub use self::serving::{Caller, Serving};
 use self::sessions::Installed;
 use self::shared_rates::SubscriberRate;
+use self::stored::Stored;
+pub(crate) use self::stored::{Occasion, Rights};
 use self::tenancy::Tenancy;
+use self::trace::Tracing;
 use crate::compile::Compiler;
 use crate::model::{DEFAULT_TENANT, Id, Journaled, Link, Serial, State};
 use crate::pfcp::Pfcp;
 use crate::proto::DataTrees;
 use crate::slicing::Ledger;
+use crate::store::Journal;
 use crate::trees::Compiled;
 use crate::{Notice, Reply, Request};
 
@@ -93,6 +105,13 @@ pub struct Agent {
     logical_ports: fpcp::Tables,
     notices: Vec<Notice>,
     last_notification: u32,
+
+    journal: Journal,
+    stored: Stored,
+    /// `None` outside a cluster.
+    remote: Option<Box<Remote>>,
+    tracing: Option<Tracing>,
+    busiest: Busiest,
 }
 
 impl Agent {
@@ -122,6 +141,11 @@ impl Agent {
             logical_ports: fpcp::Tables::default(),
             notices: Vec::new(),
             last_notification: 0,
+            journal: Journal::default(),
+            stored: Stored::default(),
+            remote: None,
+            tracing: None,
+            busiest: Busiest::default(),
         };
         agent.keep_default_tenant();
         agent.state.take_touches();
@@ -161,8 +185,16 @@ impl Agent {
 
     /// The [`deadline`](Self::deadline) of what happens only once.
     pub fn planned(&self) -> Option<Time> {
-        let reports = self.monitors.planned();
-        self.delayed.deadline().into_iter().chain(reports).min()
+        let requests = self.next_delayed().filter(|_| self.stored.rights.shared);
+        requests
+            .into_iter()
+            .chain(self.monitors.next_scheduled())
+            .min()
+    }
+
+    fn next_delayed(&self) -> Option<Time> {
+        let of_monitors = self.monitors.next_request();
+        self.delayed.deadline().into_iter().chain(of_monitors).min()
     }
 
     /// Runs the operations that are due, and turns the data plane's events into notifications.
@@ -172,6 +204,9 @@ impl Agent {
         self.run_delayed(now);
         self.run_monitors(now);
         self.with_pfcp(now, Pfcp::advance);
+        self.run_remote(now);
+        self.sweep_usage(now);
+        self.busiest.expire(now);
     }
 
     pub fn take_notifications(&mut self) -> Vec<Notice> {
@@ -204,6 +239,7 @@ impl Agent {
             addresses: &self.addresses,
             trees: &self.compiled,
             state: &self.state,
+            site: self.remote.as_ref().map(|remote| &remote.site),
         }
     }
 }

@@ -20,11 +20,16 @@ impl Agent {
     }
 
     /// Hands over the responses and requests that wait. Call it after [`settle`](Self::settle).
-    /// `send` says whether it could.
-    pub fn send_pfcp(&mut self, mut send: impl FnMut(Datagram) -> bool) {
+    pub fn take_datagrams(&mut self) -> Vec<Datagram> {
+        self.pfcp
+            .as_deref_mut()
+            .map(Pfcp::take_datagrams)
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn note_send_failures(&mut self, count: usize) {
         if let Some(pfcp) = &mut self.pfcp {
-            let datagrams = pfcp.take_datagrams().into_iter();
-            pfcp.note_send_failures(datagrams.map(|own| u64::from(!send(own))).sum());
+            pfcp.note_send_failures(count as u64);
         }
     }
 
@@ -50,6 +55,7 @@ impl Agent {
                 compiled: &self.compiled,
                 ledger: &mut self.ledger,
                 contexts: &self.state,
+                journal: &mut self.journal,
             };
             work(pfcp, plane);
         }

@@ -11,6 +11,8 @@ use super::Agent;
 use crate::compile::parsed;
 use crate::model::{Claim, Id};
 use crate::proto::{AddressPool, Tenant};
+use crate::store::Class;
+use crate::store::record::Record;
 use crate::{Error, Result};
 
 #[derive(Default)]
@@ -27,6 +29,26 @@ struct PoolCursor {
 }
 
 impl Cursors {
+    pub fn record(&self) -> Record {
+        let of_tenants = self.pools.iter().flat_map(|(tenant, pools)| {
+            (pools.iter()).map(|(name, own)| (tenant.clone(), name.clone(), own.next as u64))
+        });
+        let mut pools: Vec<_> = of_tenants.collect();
+        pools.sort_unstable();
+        Record::Cursors {
+            teid: self.last_teid,
+            pools,
+        }
+    }
+
+    pub fn adopt(&mut self, teid: u32, pools: Vec<(Id, String, u64)>) {
+        (self.last_teid, self.pools) = (teid, HashMap::default());
+        for (tenant, name, next) in pools {
+            let (next, full) = (next.into(), None);
+            (self.pools.entry(tenant).or_default()).insert(name, PoolCursor { next, full });
+        }
+    }
+
     /// Forgets the tenant's other pools.
     pub fn keep_pools(&mut self, tenant: &Id, pools: &[AddressPool]) {
         if let Some(mut cursors) = self.pools.remove(tenant).filter(|_| !pools.is_empty()) {
@@ -109,6 +131,7 @@ impl Agent {
     pub(super) fn free_prefix(&mut self, tenant: &Id, pool: &AddressPool) -> Option<IpNet> {
         let blocks = Blocks::of(pool).ok()?;
         let instance = self.compiler().instance(pool.instance.as_deref()).ok()?;
+        self.journal.mark(Class::Cursors.slot(0));
         let cursors = self.cursors.pools.entry(tenant.clone()).or_default();
         let cursor = cursors.entry(pool.name().to_owned()).or_default();
         let mut full = Some((blocks, self.state.index.released()));
@@ -137,6 +160,7 @@ impl Agent {
 
     /// A TEID that no context states and that no session receives at `address`.
     pub(super) fn free_teid(&mut self, address: Option<IpAddr>) -> Teid {
+        self.journal.mark(Class::Cursors.slot(0));
         loop {
             self.cursors.last_teid = self.cursors.last_teid.checked_add(1).unwrap_or(1);
             let teid = Teid(self.cursors.last_teid);

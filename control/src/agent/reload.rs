@@ -29,6 +29,7 @@ impl Agent {
         if let Some(pfcp) = &mut self.pfcp {
             pfcp.set_pools(new.pools);
         }
+        self.retry_misfits();
         Ok(())
     }
 

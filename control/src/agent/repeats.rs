@@ -88,6 +88,10 @@ impl Repeats {
         }
     }
 
+    pub fn clear(&mut self) {
+        (self.entries, self.writers, self.order, self.bytes) = Default::default();
+    }
+
     /// A reply no longer tells the truth once its entities have changed.
     pub fn forget_changed(&mut self, written: &[Key]) {
         for key in written {

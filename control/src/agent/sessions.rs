@@ -32,7 +32,7 @@ pub struct InstalledBearer {
     pub serial: Serial,
     /// Its rule id, and the source of its counters' and meters' ids.
     pub slot: u32,
-    policy: Option<SetId>,
+    pub policy: Option<SetId>,
     pub sent: [Option<Box<RemoteTunnel>>; 2],
 }
 
@@ -83,7 +83,7 @@ impl Agent {
         let bearers = bearers.transpose()?.unwrap_or_default();
         let old = self.sessions.get(&serial).cloned();
 
-        match (family.filter(Family::is_active), &old) {
+        match (family.filter(|_| !bearers.is_empty()), &old) {
             (Some(family), _) => self.put_session(family, &bearers, old.as_ref(), work)?,
             (None, Some(old)) => {
                 self.share_rates(Some(old), None, work)?;

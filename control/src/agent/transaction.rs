@@ -65,10 +65,13 @@ impl Agent {
     }
 
     fn keep(&mut self) -> Vec<Key> {
+        self.mark_writes();
+        self.remember_writes();
         let written = self.state.commit();
         self.end_orphaned_monitors(&written);
         self.forget_deleted_ports(&written);
         self.replaced_trees = None;
+        self.stored.misfits.commit();
         self.tenancy.commit();
         self.sessions.commit();
         self.subscribers.commit();
@@ -83,6 +86,7 @@ impl Agent {
         if let Some(before) = self.replaced_trees.take() {
             (self.trees, self.compiled) = before;
         }
+        self.stored.misfits.roll_back();
         self.tenancy.roll_back();
         self.sessions.roll_back();
         self.subscribers.roll_back();

@@ -59,7 +59,7 @@ impl Agent {
     /// The stored entity that `key` is to be merged into.
     fn base(&self, key: &Key, mode: Mode) -> Result<Option<&[u8]>> {
         match (self.state.record(key), mode) {
-            (Some(_), Mode::Create) => {
+            (Some(_), Mode::Create) if !self.stored.is_reapplying => {
                 Err(Error::new(ErrorType::AlreadyExists, "it already exists").at(key.path()))
             }
             (None, Mode::Update) => Err(Error::missing("it does not exist").at(key.path())),
@@ -123,6 +123,14 @@ impl Agent {
         key: &Key,
         mut context: Context,
     ) -> Result<Context> {
+        for dpn in context.dpns.iter().filter(|_| self.remote.is_some()) {
+            let known = self.compiler().check_dpn(&key.tenant, dpn.dpn_id());
+            known.map_err(|error| {
+                error
+                    .at_entry("dpns", "dpn-id", dpn.dpn_id())
+                    .at(key.path())
+            })?;
+        }
         context.admin_state = context.admin_state.or(header.admin_state);
         context.session_state = context.session_state.or(header.session_state);
         if let Some(base) = self.base(key, header.mode)? {

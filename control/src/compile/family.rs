@@ -49,11 +49,6 @@ impl Family {
         &self.members[0]
     }
 
-    /// Whether the data plane has a session for it.
-    pub fn is_active(&self) -> bool {
-        self.parent().is_complete() && !self.parent().is_virtual()
-    }
-
     pub fn subscriber(&self) -> SubscriberId {
         let parent = self.parent();
         let named = parent.context.subscriber(&parent.key.tenant);
@@ -77,17 +72,28 @@ impl Compiler<'_> {
     /// and left out. Incomplete ones are just left out.
     pub fn bearers(&self, family: &Family) -> Result<Vec<Bearer>> {
         let parent = family.parent();
-        let mut bearers = Vec::with_capacity(family.members.len());
+        if !self.is_here(&parent.key, &parent.context) {
+            return Ok(Vec::new());
+        }
+        let (mut bearers, root) = (
+            Vec::with_capacity(family.members.len()),
+            self.localized(&parent.context),
+        );
         for member in &family.members {
             if !member.is_complete() || !parent.is_complete() {
                 continue;
             }
             let at = |error: Error| error.at(member.key.path());
-            let above = (member.serial != parent.serial).then_some(&parent.context);
+            let above = (member.serial != parent.serial).then_some(&*root);
             if let Some(above) = above {
                 check_child(&member.context, above).map_err(at)?;
             }
-            let bearer = self.bearer(&member.key, member.serial, &member.context, above);
+            let bearer = self.bearer(
+                &member.key,
+                member.serial,
+                &self.localized(&member.context),
+                above,
+            );
             let bearer = bearer.map_err(at)?;
             if !member.is_virtual() && !parent.is_virtual() {
                 bearers.push(bearer);

@@ -25,6 +25,7 @@ pub use filters::descriptor_kind;
 pub use policy::{PolicyKey, PolicyShape};
 pub use rates::{SharedMeter, SharedRates};
 pub use session::{Attachments, counter};
+pub use topology::Site;
 
 use crate::model::State;
 use crate::proto::Direction;
@@ -38,6 +39,8 @@ pub struct Compiler<'a> {
     pub addresses: &'a HashSet<IpAddr>,
     pub trees: &'a Compiled,
     pub state: &'a State,
+    /// `None` outside a cluster.
+    pub site: Option<&'a Site>,
 }
 
 /// One of the two directions. It indexes pairs of things.

@@ -1,20 +1,65 @@
 //! What a context takes from the topology (§4.5).
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use pipeline_spec::Role;
 
 use super::{Compiler, parsed};
+use crate::cluster::Member;
 use crate::model::{Id, Key, Kind};
-use crate::proto::{DataPlaneRole, DpnGroup, DpnGroupPeer, Tenant};
+use crate::proto::{Context, DataPlaneRole, DpnGroup, DpnGroupPeer, Tenant};
 use crate::{Error, Result};
 
 /// This node's DPN id in a tenant that gives it none.
 const LOCAL_DPN: &str = "local";
 
+/// A node's place in its cluster.
+pub struct Site {
+    pub node: String,
+    pub dpn: Id,
+    pub roster: Vec<Member>,
+}
+
+impl Site {
+    pub fn active(&self, dpn: &str) -> Option<&Member> {
+        self.roster
+            .iter()
+            .find(|own| own.is_active && *own.dpn == *dpn)
+    }
+}
+
 impl Compiler<'_> {
-    /// The tenant's `dpn-id`, or else its only DPN.
+    /// The DPNs that have a parent context in a cluster: those that it lists, or else its home.
+    pub fn dpns_of(&self, key: &Key, parent: &Context) -> Vec<Id> {
+        let mut dpns = Vec::from_iter(parent.dpns.iter().map(|own| Id::from(own.dpn_id())));
+        if let (true, Some(site)) = (dpns.is_empty(), self.site) {
+            let home = self.state.record(key).and_then(|own| self.state.home(own));
+            dpns.push(home.unwrap_or(&site.dpn).clone());
+        }
+        dpns
+    }
+
+    pub(super) fn is_here(&self, key: &Key, parent: &Context) -> bool {
+        (self.site).is_none_or(|site| self.dpns_of(key, parent).contains(&site.dpn))
+    }
+
+    /// The context without what it says to other DPNs.
+    pub(super) fn localized<'c>(&self, context: &'c Context) -> Cow<'c, Context> {
+        let mut context = Cow::Borrowed(context);
+        if let Some(site) = self.site
+            && context.dpns.iter().any(|own| *own.dpn_id() != *site.dpn)
+        {
+            (context.to_mut().dpns).retain(|own| *own.dpn_id() == *site.dpn);
+        }
+        context
+    }
+
+    /// The one in `[cluster]`, or else the tenant's `dpn-id`, or else its only DPN.
     pub fn local_dpn(&self, tenant: &Id) -> String {
+        if let Some(site) = self.site {
+            return site.dpn.to_string();
+        }
         let own: Option<Tenant> = self.state.get(&Key::of_tenant(tenant));
         let stated = own.and_then(|own| own.fpc_topology?.dpn_id);
         let mut listed = self.state.members(tenant, Kind::Dpn);
@@ -27,6 +72,10 @@ impl Compiler<'_> {
     pub fn check_dpn(&self, tenant: &Id, dpn: &str) -> Result<()> {
         match self.local_dpn(tenant) {
             local if local == dpn => Ok(()),
+            _ if self.site.is_some_and(|site| site.active(dpn).is_some()) => Ok(()),
+            _ if self.site.is_some() => Err(Error::missing(format_args!(
+                "DPN '{dpn}' has no active node in the cluster"
+            ))),
             local => Err(Error::unsupported(format_args!(
                 "DPN '{dpn}' is not this node, whose dpn-id in fpc-topology is '{local}'"
             ))),

@@ -3,7 +3,8 @@
 use super::text::Page;
 use crate::Agent;
 use crate::proto::{
-    ClassStatus, Counters, Fill, Load, NamedCount, PfcpStatus, PortStatus, SliceStatus, WorkerLoad,
+    ClassStatus, Counters, Fill, Load, NamedCount, PfcpStatus, PortStatus, SliceStatus,
+    StoreStatus, WorkerLoad,
 };
 
 /// A class has some 25 series. Those beyond this many count only in their slices' metrics.
@@ -20,6 +21,7 @@ pub struct Snapshot {
     slices: Vec<SliceStatus>,
     contexts: usize,
     pfcp: PfcpStatus,
+    store: StoreStatus,
 }
 
 impl Snapshot {
@@ -31,6 +33,7 @@ impl Snapshot {
             slices: agent.slices().slices,
             contexts: agent.context_count(),
             pfcp: agent.pfcp_status(),
+            store: agent.store_status(0),
         }
     }
 
@@ -42,6 +45,15 @@ impl Snapshot {
         self.write_classes(page);
         if self.pfcp.enabled {
             self.write_pfcp(page);
+        }
+        if self.store.store != "none" {
+            #[rustfmt::skip]
+            write_all::<StoreStatus, 0>(page, &[
+                ("active", "Whether the node forwards, as a standby does not.", |own| Some(own.active.into())),
+                ("store_writable", "Whether changes can be stored.", |own| Some(own.cause.is_none().into())),
+                ("store_bytes", "Bytes of stored records.", |own| Some(own.bytes)),
+                ("store_misfits", "Stored records that are not in force on this node.", |own| Some(own.misfits)),
+            ], &[([], &self.store)]);
         }
     }
 

@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use pipeline_spec::SubscriberId;
+use prost::Message;
 
 use super::{Id, Key, Kind};
 use crate::proto::{
@@ -10,6 +11,7 @@ use crate::proto::{
     Profile, SessionState, Tenant, Vport,
 };
 use crate::yang::{self, Model};
+use crate::{Error, Result};
 
 /// Something that entities refer to or have in common. The state can list who holds each.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -103,6 +105,14 @@ macro_rules! entities {
                 $links
             })?
         })*
+
+        /// The key and the links of an entity from the store.
+        pub fn read(tenant: &Id, kind: Kind, bytes: &[u8]) -> Result<(Key, Vec<Link>)> {
+            match kind {
+                $(Kind::$kind => $kind::decode(bytes).map(|own| (own.key(tenant), own.links(tenant))),)*
+            }
+            .map_err(Error::malformed)
+        }
 
         /// The links of an encoded entity.
         pub fn links(key: &Key, bytes: &[u8]) -> Vec<Link> {

@@ -25,6 +25,9 @@ pub struct Index {
     claims: HashMap<Claim, u32>,
     pending: HashSet<Claim>,
     released: u64,
+    /// Some contexts may be another node's, or fit this one no longer. So the data plane does not
+    /// have all pending claims, and they stay. Set it while the index is empty of them.
+    pub keeps_pending: bool,
 }
 
 impl Index {
@@ -45,6 +48,9 @@ impl Index {
     pub fn add(&mut self, link: &Link, holder: Serial) {
         match link {
             Link::Claim(claim) => return *self.claims.entry(*claim).or_default() += 1,
+            Link::Pending(claim) if self.keeps_pending => {
+                return self.add(&Link::Claim(*claim), holder);
+            }
             Link::Pending(claim) => return self.pending.extend([*claim]),
             _ => {}
         }
@@ -60,7 +66,7 @@ impl Index {
     }
 
     pub fn remove(&mut self, link: &Link, holder: Serial) {
-        if let Link::Claim(claim) = link
+        if let (Link::Claim(claim), _) | (Link::Pending(claim), true) = (link, self.keeps_pending)
             && let Entry::Occupied(mut count) = self.claims.entry(*claim)
         {
             *count.get_mut() -= 1;

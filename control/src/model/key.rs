@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::predicate;
 
 pub type Id = Arc<str>;
@@ -12,7 +14,7 @@ pub const DEFAULT_TENANT: &str = "default";
 /// The tenant whose policy every tenant sees (§4.4).
 pub const SHARED_TENANT: &str = "shared";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Kind {
     /// A tenant's own leaves, without its lists of entities.
     Tenant,
@@ -74,7 +76,7 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Key {
     pub tenant: Id,
     pub kind: Kind,

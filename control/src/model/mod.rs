@@ -27,6 +27,20 @@ pub struct Record {
     pub bytes: Box<[u8]>,
     /// A context with a parent.
     pub is_child: bool,
+    /// A position among the state's homes.
+    home: u16,
+}
+
+impl Record {
+    fn new(serial: Serial, bytes: Vec<u8>, links: &[Link], home: u16) -> Self {
+        let is_parent = |link: &Link| matches!(link, Link::Entity(to) if to.kind == Kind::Context);
+        Self {
+            serial,
+            bytes: bytes.into(),
+            is_child: links.iter().any(is_parent),
+            home,
+        }
+    }
 }
 
 /// One write, for those who derive something from the state.
@@ -48,6 +62,10 @@ pub struct State {
     last_serial: Serial,
     undo: Vec<(Key, Option<Record>)>,
     touches: Vec<Touch>,
+    /// The DPNs through whose nodes entities were created.
+    homes: Vec<Id>,
+    /// That of new ones.
+    home: u16,
 }
 
 impl State {
@@ -129,6 +147,70 @@ impl State {
         self.last_serial
     }
 
+    pub fn note_serial(&mut self, serial: Serial) {
+        self.last_serial = self.last_serial.max(serial);
+    }
+
+    /// In a cluster, the DPN of the node that was asked to create the entity.
+    pub fn home(&self, record: &Record) -> Option<&Id> {
+        self.homes.get(usize::from(record.home).checked_sub(1)?)
+    }
+
+    fn number_home(&mut self, home: Option<&Id>) -> u16 {
+        let Some(home) = home else { return 0 };
+        let known = self.homes.iter().position(|own| own == home);
+        let position = known.unwrap_or_else(|| {
+            self.homes.push(home.clone());
+            self.homes.len() - 1
+        });
+        u16::try_from(position + 1).unwrap_or(u16::MAX)
+    }
+
+    /// For the entities that are created from now on.
+    pub fn set_home(&mut self, home: Option<&Id>) {
+        self.home = self.number_home(home);
+    }
+
+    /// Takes an entity from the store, outside any transaction.
+    pub fn adopt(
+        &mut self,
+        serial: Serial,
+        tenant: &Id,
+        home: Option<&Id>,
+        (kind, bytes): (Kind, Vec<u8>),
+    ) -> Result<()> {
+        // One copy of the tenant's id for all of its entities.
+        let tenant = self
+            .tallies
+            .get_key_value(tenant)
+            .map_or(tenant, |(id, _)| id);
+        let (key, links) = entity::read(tenant, kind, &bytes)?;
+        if let Some(other) = self.record(&key).filter(|own| own.serial != serial) {
+            self.disown(other.serial);
+        }
+        if self.key(serial).is_some_and(|other| *other != key) {
+            self.disown(serial);
+        }
+        let record = Record::new(serial, bytes, &links, self.number_home(home));
+        let (_, moved) = self.replace(&key, serial, Some(record), links);
+        self.touches.push(Touch { key, serial, moved });
+        self.note_serial(serial);
+        Ok(())
+    }
+
+    /// Removes an entity that the store no longer has, outside any transaction.
+    pub fn disown(&mut self, serial: Serial) {
+        if let Some(key) = self.key(serial).cloned() {
+            let (_, moved) = self.replace(&key, serial, None, Vec::new());
+            self.touches.push(Touch { key, serial, moved });
+        }
+    }
+
+    /// Each write of the transaction so far, with the record that it replaced.
+    pub fn writes(&self) -> &[(Key, Option<Record>)] {
+        &self.undo
+    }
+
     pub fn put<E: Entity>(&mut self, key: Key, entity: &E) {
         let links = entity.links(&key.tenant);
         self.write(key, Some(entity.encode_to_vec()), links);
@@ -148,16 +230,9 @@ impl State {
     fn write(&mut self, key: Key, bytes: Option<Vec<u8>>, links: Vec<Link>) {
         // The stored key, so that the maps share one copy of the id.
         let known = self.records.get_key_value(&key);
-        let (key, serial) = match known.map(|(key, record)| (key.clone(), record.serial)) {
-            Some(known) => known,
-            None => (key, self.next_serial()),
-        };
-        let is_parent = |link: &Link| matches!(link, Link::Entity(to) if to.kind == Kind::Context);
-        let record = bytes.map(|bytes| Record {
-            serial,
-            bytes: bytes.into(),
-            is_child: links.iter().any(is_parent),
-        });
+        let known = known.map(|(key, record)| (key.clone(), record.serial, record.home));
+        let (key, serial, home) = known.unwrap_or_else(|| (key, self.next_serial(), self.home));
+        let record = bytes.map(|bytes| Record::new(serial, bytes, &links, home));
         let (old, moved) = self.replace(&key, serial, record, links);
         self.undo.push((key.clone(), old));
         self.touches.push(Touch { key, serial, moved });

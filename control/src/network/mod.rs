@@ -77,6 +77,15 @@ impl Network {
         ribs.find_map(|(owner, rib)| (rib.id == Some(table)).then(|| owner.path()))
     }
 
+    /// The group and the name of the rule that has this key in a table.
+    pub(crate) fn rule_name(&self, table: TableId, key: u64) -> Option<(&str, &str)> {
+        let rib = self.ribs.all.values().find(|rib| rib.id == Some(table))?;
+        rib.groups.iter().find_map(|group| {
+            let rule = group.rules.iter().find(|rule| rule.key == Some(key))?;
+            Some((&*group.name, &*rule.name))
+        })
+    }
+
     /// An instance keeps its id, because sessions hold it. A new one takes none that is being
     /// given up, so that packets in flight cannot stray into it.
     fn number(&self, tree: &proto::Routing) -> Result<BTreeMap<String, InstanceId>> {

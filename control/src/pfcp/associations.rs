@@ -10,6 +10,7 @@ use super::requests::Requests;
 use super::rules::Side;
 use super::wire::{Field, Group, IeType, Message, MsgType, Writer};
 use super::{Count, Datagram, NodeId, Path, Pfcp, Plane, limits};
+use crate::store::Class;
 
 pub type PeerId = u32;
 
@@ -23,7 +24,7 @@ pub struct Association {
     /// Where its setup came from, and where our requests go.
     pub path: Path,
     /// Its Alternative SMF IP Addresses.
-    others: Vec<IpAddr>,
+    pub others: Vec<IpAddr>,
     /// Its Recovery Time Stamp.
     pub started: u32,
     /// How often it has been set up again without a restart.
@@ -130,6 +131,7 @@ impl Pfcp {
             requests,
         };
         (self.associations).insert(known.unwrap_or(self.last_peer), association);
+        mark(plane, known.unwrap_or(self.last_peer));
         if known.is_none() {
             self.forget_replies(self.last_peer);
         }
@@ -149,7 +151,13 @@ impl Pfcp {
         Ok(())
     }
 
-    pub(super) fn update(&mut self, path: Path, request: Group, reply: &mut Writer) -> Result<()> {
+    pub(super) fn update(
+        &mut self,
+        plane: &mut Plane,
+        path: Path,
+        request: Group,
+        reply: &mut Writer,
+    ) -> Result<()> {
         let (peer, others) = (self.sender(path, request)?, alternatives(request)?);
         if let Some(own) = self
             .associations
@@ -157,6 +165,7 @@ impl Pfcp {
             .filter(|_| !others.is_empty())
         {
             own.others = others;
+            mark(plane, peer);
         }
         reply.accepted();
         Ok(())
@@ -180,6 +189,7 @@ impl Pfcp {
 
     /// Forgets a peer's sessions, and the messages to and from it.
     fn clear(&mut self, plane: &mut Plane, peer: PeerId) {
+        mark(plane, peer);
         let own = self.sessions.iter().filter(|(_, own)| own.peer == peer);
         let own: Vec<_> = own.map(|(&seid, _)| seid).collect();
         self.discard(plane, &own);
@@ -267,6 +277,11 @@ impl Pfcp {
             self.request(now, peer, MsgType::NodeReportRequest, None, ies);
         }
     }
+}
+
+fn mark(plane: &mut Plane, peer: PeerId) {
+    plane.journal.mark(Class::PfcpNode.slot(0));
+    plane.journal.mark(Class::PfcpAssociation.slot(peer.into()));
 }
 
 /// §8.2.129.

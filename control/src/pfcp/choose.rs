@@ -17,9 +17,9 @@ use crate::model::Claim;
 
 /// Each search goes on from where the last one ended, so what is freed rests for a while.
 pub struct Cursors {
-    last_teid: u32,
+    pub last_teid: u32,
     /// For each pool: the next position, and until when it counts as used up.
-    pools: Vec<(u64, Time)>,
+    pub pools: Vec<(u64, Time)>,
 }
 
 impl Cursors {

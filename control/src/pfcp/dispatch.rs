@@ -3,8 +3,9 @@
 use pipeline_spec::GTPU_PORT;
 
 use super::fault::{Cause, Fault};
+use super::replies::Replies;
 use super::wire::{Message, MsgType, VERSION, Writer};
-use super::{Count, Datagram, Path, Pfcp, Plane};
+use super::{Count, Datagram, Path, Pfcp, Plane, Standing};
 
 /// A response but for its header.
 #[derive(Default)]
@@ -16,6 +17,9 @@ pub struct Response {
 
 impl Pfcp {
     pub fn receive(&mut self, plane: &mut Plane, datagram: &Datagram) {
+        if self.storing.standing == Standing::Silent {
+            return self.counts.add(Count::NotActive);
+        }
         let (path, mut rest) = (datagram.path, &datagram.bytes[..]);
         if self.kernel_tunnels.contains(&path.local) && path.local.port() == GTPU_PORT {
             return self.receive_gtpu(plane, datagram);
@@ -64,7 +68,7 @@ impl Pfcp {
             }
             _ => return self.take_response(plane, path, message),
         };
-        let key = self.replies.key(path.remote, message.bytes);
+        let key = Replies::key(path.remote, message.bytes);
         if let Some(bytes) = self.replies.get(&key) {
             self.counts.add(Count::RequestsRepeated);
             let bytes = bytes.to_vec();
@@ -79,13 +83,18 @@ impl Pfcp {
             response.ies.node_id(&self.node_id(path));
         }
         let (own, reply) = (message.header.seid.0, &mut response);
+        let is_refusing = self.storing.standing == Standing::Refusing;
         let served = match kind {
+            _ if is_refusing => {
+                reply.seid = self.peers_seid(path, message);
+                Err(Fault::new(Cause::SystemFailure, "the node cannot store it"))
+            }
             SessionModificationRequest => self.modify(plane, path, own, message.body(), reply),
             SessionDeletionRequest => self.delete(plane, path, own, message.body(), reply),
             _ => message.body().and_then(|body| match kind {
                 SessionEstablishmentRequest => self.establish(plane, path, body, reply),
                 AssociationSetupRequest => self.set_up(plane, path, body, &mut reply.ies),
-                AssociationUpdateRequest => self.update(path, body, &mut reply.ies),
+                AssociationUpdateRequest => self.update(plane, path, body, &mut reply.ies),
                 AssociationReleaseRequest => self.release(plane, path, body, &mut reply.ies),
                 _ => Err(Fault::new(
                     Cause::ServiceNotSupported,
@@ -94,7 +103,13 @@ impl Pfcp {
             }),
         };
         // A stranger's refusals are not kept, so that it cannot push the peers' replies out.
-        let is_kept = served.is_ok() || self.is_peer(path.remote.ip());
+        let is_kept = served.is_ok() || self.is_peer(path.remote.ip()) && !is_refusing;
+        let changed = match kind {
+            SessionEstablishmentRequest => Some(self.last_seid),
+            SessionModificationRequest => Some(own),
+            _ => None,
+        };
+        let changed = changed.filter(|_| served.is_ok() && plane.journal.is_on);
         match served {
             Ok(()) => self.counts.add(Count::RequestsAccepted),
             Err(fault) => {
@@ -107,6 +122,9 @@ impl Pfcp {
         }
         let seid = is_of_session.then_some(response.seid);
         let bytes = response.ies.message(answer, seid, sequence);
+        if let Some(seid) = changed {
+            self.store_reply(plane, seid, key, &bytes);
+        }
         if is_kept {
             self.replies.put(plane.now, key, &bytes);
         }

@@ -20,6 +20,7 @@ mod rules;
 mod sessions;
 mod settings;
 mod status;
+mod stored;
 mod treatments;
 mod usage;
 mod watch;
@@ -29,6 +30,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use pipeline_spec::{Node, Pipeline, SessionId, Time};
+use serde::{Deserialize, Serialize};
 
 use self::associations::{Association, PeerId};
 use self::choose::Cursors;
@@ -38,10 +40,14 @@ use self::replies::Replies;
 use self::sessions::Session;
 pub use self::settings::{NodeId, Pool, Settings, SliceMapping};
 use self::status::{Count, Counts};
+pub(crate) use self::stored::Standing;
+use self::stored::Storing;
+pub use self::stored::{StoredAssociation, StoredNode, StoredSession};
 use self::treatments::Treatments;
 use crate::model::State;
 use crate::proto::DataTrees;
 use crate::slicing::Ledger;
+use crate::store::Journal;
 use crate::trees::Compiled;
 
 /// Sets the ids of PFCP's sessions apart from those of FPC's, which count from one.
@@ -61,7 +67,7 @@ pub struct Datagram {
     pub bytes: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Path {
     pub local: SocketAddr,
     pub remote: SocketAddr,
@@ -77,6 +83,7 @@ pub(crate) struct Plane<'a> {
     pub ledger: &'a mut Ledger,
     /// Has what FPC's contexts state, also those that the data plane does not have.
     pub contexts: &'a State,
+    pub journal: &'a mut Journal,
 }
 
 pub(crate) struct Pfcp {
@@ -100,6 +107,7 @@ pub(crate) struct Pfcp {
     replies: Replies,
     counts: Counts,
     outbox: Vec<Datagram>,
+    storing: Storing,
 }
 
 impl Pfcp {
@@ -123,19 +131,29 @@ impl Pfcp {
             replies: Replies::default(),
             counts: Counts::default(),
             outbox: Vec::new(),
+            storing: Storing::default(),
         }
     }
 
     /// When [`advance`](Self::advance) next has work.
     pub fn deadline(&self) -> Option<Time> {
-        let session = self.timers.first().map(|&(at, _)| at);
-        let peer = (!self.associations.is_empty()).then_some(self.next_request);
-        session.into_iter().chain(peer).min()
+        let standing = self.storing.standing;
+        let session = self
+            .timers
+            .first()
+            .filter(|_| standing == Standing::Serving);
+        let has_peers = !self.associations.is_empty() && standing != Standing::Silent;
+        let session = session.map(|&(at, _)| at).into_iter();
+        session.chain(has_peers.then_some(self.next_request)).min()
     }
 
     pub fn advance(&mut self, plane: &mut Plane) {
-        self.poll_sessions(plane);
-        self.send_requests(plane.now);
+        if self.storing.standing == Standing::Serving {
+            self.poll_sessions(plane);
+        }
+        if self.storing.standing != Standing::Silent {
+            self.send_requests(plane.now);
+        }
         self.replies.expire(plane.now);
     }
 

@@ -4,14 +4,14 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 
-use foldhash::quality::RandomState;
+use foldhash::quality::{FixedState, RandomState};
 use pipeline_spec::Time;
 
 use super::limits;
 
 /// The sender, and a hash of the whole request. So another request with the same sequence number,
-/// as a restarted peer sends, is not taken for a repeat.
-type Key = (SocketAddr, u64);
+/// as a restarted peer sends, is not taken for a repeat. The hash is the same on every node.
+pub type Key = (SocketAddr, u64);
 
 #[derive(Default)]
 pub struct Replies {
@@ -21,8 +21,8 @@ pub struct Replies {
 }
 
 impl Replies {
-    pub fn key(&self, from: SocketAddr, request: &[u8]) -> Key {
-        (from, self.kept.hasher().hash_one(request))
+    pub fn key(from: SocketAddr, request: &[u8]) -> Key {
+        (from, FixedState::default().hash_one(request))
     }
 
     pub fn get(&self, key: &Key) -> Option<&[u8]> {
@@ -30,6 +30,9 @@ impl Replies {
     }
 
     pub fn put(&mut self, now: Time, key: Key, reply: &[u8]) {
+        if self.kept.contains_key(&key) {
+            return;
+        }
         self.bytes += reply.len();
         self.kept.insert(key, reply.into());
         self.order.push_back((now + limits::REPLY_TIME, key));

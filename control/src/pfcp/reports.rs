@@ -7,6 +7,7 @@ use super::rules::{FarAction, Rule, Urr, find, flag};
 use super::sessions::Session;
 use super::wire::{Group, IeType, MsgType, Writer};
 use super::{OWN, Pfcp, Plane, Seid, limits, usage};
+use crate::store::Class;
 
 /// The Report Type (§8.2.21).
 const DOWNLINK_DATA: u8 = 1;
@@ -59,6 +60,10 @@ impl Pfcp {
         session.rules.urrs = urrs;
         if has_run_out {
             self.reinstall(plane, seid, session);
+        }
+        let is_old = |since: Time| since + self.storing.checkpoint <= now;
+        if has_run_out || !reports.is_empty() || session.watch.unsaved_since.is_some_and(is_old) {
+            plane.journal.mark(Class::PfcpSession.slot(seid));
         }
         self.report_usage(now, seid, session, reports);
 
@@ -206,6 +211,7 @@ impl Pfcp {
         }
         let update = response.get(IeType::UpdateBarWithinSessionReportResponse);
         if let Some(Ok(group)) = update.map(|field| field.group()) {
+            plane.journal.mark(Class::PfcpSession.slot(seid));
             let id = group.flags(IeType::BarId) & 0xff;
             for bar in session.rules.bars.iter_mut().filter(|bar| bar.id() == id) {
                 // A response cannot be refused, and a bad one changes nothing.

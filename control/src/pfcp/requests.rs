@@ -41,6 +41,21 @@ impl Requests {
         self.waiting.drain(..).map(|own| own.bytes.len()).sum()
     }
 
+    /// After another run or another node, whose numbers the peer may still remember.
+    pub fn renumber(&mut self, now: Time) {
+        self.last_sequence = (now.0 >> 12) as u32 & 0xff_ffff;
+    }
+
+    /// Forgets those about some sessions, and gives the size of those that waited.
+    pub fn withdraw(&mut self, is_about: impl Fn(Seid) -> bool) -> usize {
+        let stays = |own: &Request| !own.session.is_some_and(&is_about);
+        let gone = self.waiting.iter().filter(|own| !stays(own));
+        let bytes = gone.map(|own| own.bytes.len()).sum();
+        self.in_flight.retain(stays);
+        self.waiting.retain(stays);
+        bytes
+    }
+
     fn number(&mut self, kind: MsgType, session: Option<(Seid, u64)>, ies: &Writer) -> Request {
         self.last_sequence = (self.last_sequence + 1) & 0xff_ffff;
         Request {

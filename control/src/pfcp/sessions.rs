@@ -11,6 +11,7 @@ use super::usage::{self, because};
 use super::watch::Watch;
 use super::wire::{Group, IeType, Writer};
 use super::{Count, Path, Pfcp, Plane, Seid, session_id};
+use crate::store::Class;
 
 /// RESTI in the PFCPSEReq-Flags (§8.2.136).
 const RESTORATION: u32 = 1;
@@ -209,7 +210,8 @@ impl Pfcp {
         }
     }
 
-    fn forget(&mut self, plane: &mut Plane, seid: Seid, session: Session) {
+    pub(super) fn forget(&mut self, plane: &mut Plane, seid: Seid, session: Session) {
+        plane.journal.mark(Class::PfcpSession.slot(seid));
         self.timers
             .remove(&(session.watch.due.unwrap_or(Time(0)), seid));
         (self.associations.entry(session.peer)).and_modify(|own| own.sessions -= 1);
@@ -217,7 +219,7 @@ impl Pfcp {
     }
 }
 
-fn withdraw(plane: &mut Plane, seids: &[Seid]) {
+pub(super) fn withdraw(plane: &mut Plane, seids: &[Seid]) {
     let ids = seids.iter().map(|&seid| session_id(seid));
     if let Err(refusal) = plane
         .pipeline

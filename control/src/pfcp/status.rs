@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use pipeline_spec::{CounterId, Pipeline, Time};
+use ipnet::IpNet;
+use pipeline_spec::{CounterId, Pipeline, SessionId, Time};
 
 use super::fault::Fault;
 use super::rules::{FarAction, Pdr, Rules};
 use super::wire::MsgType;
-use super::{Pfcp, Seid, session_id};
+use super::{OWN, Pfcp, Seid, session_id};
 use crate::proto::{
     ListPfcpSessionsRequest, PfcpAssociation, PfcpCount, PfcpPdr, PfcpSession, PfcpSessionPage,
     PfcpStatus,
@@ -33,6 +34,7 @@ counts! {
     RequestsRefused "requests_refused" "requests answered with an error cause"
     RequestsRepeated "requests_repeated" "retransmitted requests, answered as before"
     PeerNotAllowed "peer_not_allowed" "datagrams from outside [pfcp] peers"
+    NotActive "not_active" "datagrams that came while the node was a standby, or was draining"
     Malformed "malformed" "messages too broken to answer"
     WrongVersion "wrong_version" "messages of another PFCP version"
     UnknownMessage "unknown_message" "messages of a type that a user plane does not take"
@@ -181,5 +183,41 @@ fn describe(pipeline: &dyn Pipeline, seid: Seid, rules: &Rules, pdr: &Pdr) -> Pf
         bytes: usage.passed.bytes,
         dropped_packets: usage.dropped.packets,
         dropped_bytes: usage.dropped.bytes,
+    }
+}
+
+impl Pfcp {
+    /// Each session from `first` on, with the bytes that it has passed uplink and downlink.
+    pub fn volumes<'a>(
+        &'a self,
+        pipeline: &'a dyn Pipeline,
+        first: Seid,
+    ) -> impl Iterator<Item = (SessionId, [u64; 2])> {
+        self.sessions.range(first..).map(move |(&seid, session)| {
+            let mut bytes = [0; 2];
+            for pdr in &session.rules.pdrs {
+                let usage = pipeline.usage(session_id(seid), CounterId(pdr.id.into()));
+                bytes[session.rules.way(pdr) as usize] += usage.unwrap_or_default().passed.bytes;
+            }
+            (session_id(seid), bytes)
+        })
+    }
+
+    /// The SEID, if the session is one of PFCP's.
+    pub fn seid(&self, id: SessionId) -> Option<Seid> {
+        Some(id.0 ^ OWN).filter(|seid| self.sessions.contains_key(seid))
+    }
+
+    /// A session's prefixes, and the TEIDs that it receives.
+    pub fn keys(&self, seid: Seid) -> Option<(Vec<IpNet>, Vec<u32>)> {
+        let pdrs = &self.sessions.get(&seid)?.rules.pdrs;
+        let teids = pdrs
+            .iter()
+            .flat_map(|pdr| &pdr.tunnel)
+            .map(|own| own.teid.0);
+        Some((
+            pdrs.iter().flat_map(Pdr::prefixes).copied().collect(),
+            teids.collect(),
+        ))
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pipeline_spec::{Time, Usage, Volume};
+use serde::{Deserialize, Serialize};
 
 use super::rules::{Urr, Volumes, Way, asks};
 use super::wire::{IeType, Writer, timestamp};
@@ -26,13 +27,13 @@ pub mod because {
 /// Traffic has stopped after this long without a packet, where the URR gives no time itself.
 const STOP_TIME: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Spent {
     bytes: [u64; 2],
     time: Duration,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Count {
     sequence: u32,
     /// The last report, or the start. `None` until the URR is in force.

@@ -30,6 +30,8 @@ pub struct Watch {
     pub last_active: Option<Time>,
     /// A PDR whose downlink data is reported at that time.
     pub paging: Option<(Time, u16)>,
+    /// Since when it has had usage that the store lacks.
+    pub unsaved_since: Option<Time>,
 }
 
 impl Watch {
@@ -40,6 +42,7 @@ impl Watch {
             rate: 0,
             last_active: Some(now),
             paging: None,
+            unsaved_since: None,
         }
     }
 
@@ -68,6 +71,7 @@ impl Watch {
             }
             bytes += new.passed.bytes + new.dropped.bytes;
             self.last_active = Some(plane.now);
+            self.unsaved_since.get_or_insert(self.last_read);
             let (pdr, way) = (&rules.pdrs[at], rules.way(&rules.pdrs[at]));
             for &id in &pdr.urrs {
                 if let Some(urr) = urrs.iter_mut().find(|urr| urr.id == id) {

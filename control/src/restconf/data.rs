@@ -68,6 +68,7 @@ async fn read(call: Call, resource: Resource, dialect: Dialect, content: Content
     let view = View::new(&call.query, content)?;
     let (caller, url) = (call.caller.clone(), resource.url());
     let handle = &call.shared.handle;
+    handle.gather(&caller, Vec::new()).await?;
     let trees = handle.call(move |agent, _| agent.serving(&caller).get(&url));
     let trees = trees.await?.map_err(|error| match error.kind {
         ErrorType::Missing => Problem::absent(error),

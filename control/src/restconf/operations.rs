@@ -1,5 +1,7 @@
 //! Operation resources (RFC 8040 §3.6).
 
+use std::any::Any;
+
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use prost::Message;
@@ -7,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::problem::{Answer, Problem};
 use super::{Call, READ, body, odl};
+use crate::agent::Interest;
 use crate::proto::{self, ErrorType};
 use crate::yang::{self, Json, Model};
 use crate::{Agent, Caller, Error, Reply, Request, Result};
@@ -94,9 +97,7 @@ pub async fn serve(mut call: Call) -> Answer {
             let mut received = call.receive().await?;
             let request = received.parse(move |text| request(name, input(name, text)?));
             let (request, caller) = (request.await?, call.caller);
-            let handle = &call.shared.handle;
-            let reply = handle.call(move |agent, now| agent.serving(&caller).apply(now, request));
-            let reply = reply.await?;
+            let reply = call.shared.handle.apply(caller, request).await?;
             // An edit is refused as one of a data resource is. FPC's RPCs have their own result.
             if let Some(error) = refusal(&reply)
                 && (name == EDIT || error.kind == ErrorType::Denied && !is_bundle(&reply))
@@ -116,6 +117,12 @@ async fn report<I: Model + 'static, O: Model + 'static>(
     let mut received = call.receive().await?;
     let read = move |text: &str| Ok(yang::read(&input(name, text)?, "kedge")?);
     let (request, caller) = (received.parse(read).await?, call.caller);
+    if let Some(page) = (&request as &dyn Any).downcast_ref::<proto::ListContextsRequest>() {
+        call.shared
+            .handle
+            .gather(&caller, vec![Interest::Page(page.clone())])
+            .await?;
+    }
     let found = (call.shared.handle).call(move |agent, _| work(agent, &caller, request));
     let found = found.await??;
     let write = |found: O| move || Ok(answer(name, yang::write(&found, "kedge")));

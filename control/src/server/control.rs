@@ -1,21 +1,22 @@
 //! The thread that owns the agent. It runs requests in batches, and waits for the workers once a
 //! batch.
 
+use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TrySendError};
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 use pipeline_spec::Time;
 use tokio::sync::oneshot;
 
+use super::handle::{Access, Handle};
+use super::keeper::{Keeper, Permit};
+use super::outlet::{Answer, Outlet};
 use super::pfcp::Sockets;
-use super::subscriptions::{Readers, Subscription};
-use crate::metrics::{FrontEnd, Latencies};
-use crate::proto::WatchRequest;
-use crate::proto::notification::Kind;
-use crate::{Agent, Caller, Error, limits};
+use super::subscriptions::Readers;
+use crate::{Agent, limits};
 
 /// The data plane cannot wake this thread, so its events are fetched this often: at the first rate
 /// for a while after one came, and otherwise at the second, which costs an idle node less.
@@ -25,12 +26,17 @@ const BUSY_TIME: Duration = Duration::from_secs(1);
 /// A batch takes no more requests after this long, so that its first reply is not held back.
 const BATCH_TIME: Duration = Duration::from_millis(2);
 
-/// Sends a job's reply.
-type Answer = Box<dyn FnOnce()>;
-type Work = Box<dyn FnOnce(&mut Agent, Time) -> Answer + Send>;
+/// How long a node that stops waits for its last changes to be stored.
+const LAST_WRITES: Duration = Duration::from_secs(10);
 
-enum Job {
-    Run(Work),
+/// Without the agent it only gives the way to refuse it.
+type Work = Box<dyn FnOnce(Option<(&mut Agent, Time)>) -> Answer + Send>;
+
+pub(super) enum Job {
+    Run(Access, Work),
+    /// The store has news.
+    Hear,
+    Drain(oneshot::Sender<Result<String, String>>),
     Stop,
 }
 
@@ -43,157 +49,154 @@ pub fn now() -> Time {
     START.0 + START.1.elapsed()
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unavailable {
-    #[error("the limit of {} waiting requests is reached", limits::QUEUED_REQUESTS)]
-    Busy,
-    #[error("the node is stopping")]
-    Stopped,
+struct Control {
+    agent: Agent,
+    queue: Receiver<Job>,
+    outlet: Outlet,
+    keeper: Option<Keeper>,
+    /// Changes that wait for the node's turn.
+    parked: VecDeque<Work>,
+    answers: Vec<Answer>,
 }
 
-/// A front end's way to the agent.
-#[derive(Clone)]
-pub struct Handle {
-    jobs: Sender<Job>,
-    readers: Readers,
-    latencies: Arc<Latencies>,
-    /// Whose latency its calls count in.
-    front_end: Option<FrontEnd>,
-}
-
-impl Handle {
-    /// Runs `work` on the control thread. Its result comes once every worker uses what it changed.
-    pub async fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
-    ) -> Result<T, Unavailable> {
-        let start = Instant::now();
-        let result = self.run(work).await;
-        match (self.front_end, &result) {
-            (Some(own), Ok(_)) => self.latencies.record(own, start.elapsed()),
-            (Some(own), Err(Unavailable::Busy)) => self.latencies.turn_away(own),
-            _ => {}
-        }
-        result
-    }
-
-    /// The same way, for a front end whose latency is measured.
-    pub(super) fn timed(&self, front_end: FrontEnd) -> Self {
-        Self {
-            front_end: Some(front_end),
-            ..self.clone()
-        }
-    }
-
-    pub(crate) fn latencies(&self) -> &Latencies {
-        &self.latencies
-    }
-
-    /// A [`call`](Self::call) that counts in no latency.
-    pub(super) async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
-    ) -> Result<T, Unavailable> {
-        self.submit(work)?.await.map_err(|_| Unavailable::Stopped)
-    }
-
-    /// [`call`](Self::call) for a thread without a runtime.
-    pub fn call_blocking<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
-    ) -> Result<T, Unavailable> {
-        (self.submit(work)?.blocking_recv()).map_err(|_| Unavailable::Stopped)
-    }
-
-    fn submit<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Agent, Time) -> T + Send + 'static,
-    ) -> Result<oneshot::Receiver<T>, Unavailable> {
-        let (reply, replied) = oneshot::channel();
-        let job = Job::Run(Box::new(|agent, now| {
-            let result = work(agent, now);
-            Box::new(|| drop(reply.send(result)))
-        }));
-        self.jobs.try_send(job).map_err(|error| match error {
-            TrySendError::Full(_) => Unavailable::Busy,
-            TrySendError::Disconnected(_) => Unavailable::Stopped,
-        })?;
-        Ok(replied)
-    }
-
-    /// The notifications from now on that the caller may see.
-    pub async fn watch(
-        &self,
-        caller: Caller,
-        request: WatchRequest,
-    ) -> Result<Result<Subscription, Error>, Unavailable> {
-        let readers = self.readers.clone();
-        self.call(move |agent, _| readers.add(agent, &caller, request))
-            .await
-    }
-
-    pub(super) fn stop(&self) {
-        let _ = self.jobs.send(Job::Stop);
-    }
-}
-
-pub(super) fn spawn(mut agent: Agent, pfcp: Sockets) -> io::Result<(Handle, JoinHandle<Agent>)> {
+pub(super) fn spawn(
+    agent: Agent,
+    pfcp: Sockets,
+    keeper: Option<Keeper>,
+) -> io::Result<(Handle, JoinHandle<Agent>)> {
     let (jobs, queue) = crossbeam_channel::bounded(limits::QUEUED_REQUESTS);
     let readers = Readers::default();
-    let handle = Handle {
-        jobs,
-        readers: readers.clone(),
-        latencies: Arc::default(),
-        front_end: None,
-    };
+    let cluster = keeper.as_ref().and_then(|keeper| {
+        let jobs = jobs.clone();
+        // With a full queue the thread is awake.
+        keeper.wake_with(move || drop(jobs.try_send(Job::Hear)));
+        agent.site().map(|_| keeper.orders())
+    });
+    let handle = Handle::new(jobs, readers.clone(), cluster);
     let thread = thread::Builder::new().name("kedge-control".into());
     let thread = thread.spawn(move || {
-        let mut busy_until = Time(0);
-        while run_batch(&mut agent, &queue, busy_until) {
-            agent.advance(now());
-            agent.send_pfcp(|datagram| pfcp.send(&datagram));
-            let notices = agent.take_notifications();
-            for notice in &notices {
-                if matches!(notice.notification.kind, Some(Kind::Event(_))) {
-                    busy_until = now() + BUSY_TIME;
-                }
-                if let Some(error) = notice.error() {
-                    tracing::warn!("a delayed operation failed: {error}");
-                }
-            }
-            readers.deliver(&agent, notices);
-        }
-        readers.close();
-        agent
+        let control = Control {
+            agent,
+            queue,
+            outlet: Outlet::new(pfcp, readers),
+            keeper,
+            parked: VecDeque::new(),
+            answers: Vec::new(),
+        };
+        control.run()
     })?;
     Ok((handle, thread))
 }
 
-/// Returns false when it is time to stop.
-fn run_batch(agent: &mut Agent, queue: &Receiver<Job>, busy_until: Time) -> bool {
-    let poll = if now() < busy_until {
-        BUSY_POLL
-    } else {
-        IDLE_POLL
-    };
-    let due = agent.deadline().map_or(poll, |at| at - now());
-    let first = match queue.recv_timeout(due.min(poll)) {
-        Ok(job) => job,
-        Err(error) => return error == RecvTimeoutError::Timeout,
-    };
-    let (start, mut answers, mut go_on) = (now(), Vec::new(), true);
-    let mut time = start;
-    for job in std::iter::once(first).chain(queue.try_iter()) {
-        match job {
-            Job::Run(work) => answers.push(work(agent, time)),
-            Job::Stop => go_on = false,
+impl Control {
+    fn run(mut self) -> Agent {
+        while self.run_batch() {
+            self.agent.advance(now());
+            self.flush();
         }
-        time = now();
-        if !go_on || time - start > BATCH_TIME {
-            break;
+        if self.keeper.as_ref().is_some_and(Keeper::is_active) {
+            self.agent.checkpoint(now());
+        }
+        self.parked.clear();
+        let end = Instant::now() + LAST_WRITES;
+        self.flush();
+        while self.keeper.as_ref().is_some_and(Keeper::is_writing)
+            && self.queue.recv_deadline(end).is_ok()
+        {
+            self.hear();
+            self.flush();
+        }
+        if let Some(keeper) = self.keeper {
+            keeper.stop(&mut self.agent);
+        }
+        self.outlet.close();
+        self.agent
+    }
+
+    fn hear(&mut self) {
+        if let Some(keeper) = &mut self.keeper {
+            keeper.hear(&mut self.agent, &mut self.outlet, &mut self.answers);
         }
     }
-    agent.settle();
-    answers.into_iter().for_each(|answer| answer());
-    go_on
+
+    fn flush(&mut self) {
+        match &mut self.keeper {
+            Some(keeper) => {
+                let has_parked = !self.parked.is_empty();
+                keeper.flush(
+                    &mut self.agent,
+                    &mut self.outlet,
+                    &mut self.answers,
+                    has_parked,
+                );
+            }
+            None => {
+                let output = Outlet::collect(&mut self.agent, &mut self.answers);
+                self.outlet.release(&mut self.agent, output);
+            }
+        }
+    }
+
+    /// Gives a change back if it must wait.
+    fn start(&mut self, access: Access, work: Work, time: Time) -> Option<Work> {
+        let keeper = self.keeper.as_mut().filter(|_| access == Access::Change);
+        match keeper.map_or(Permit::Go, Keeper::permit) {
+            Permit::Go => self.answers.push(work(Some((&mut self.agent, time)))),
+            Permit::Wait => return Some(work),
+            Permit::Refuse(cause) => work(None)(Some(cause)),
+        }
+        None
+    }
+
+    /// Returns false when it is time to stop.
+    fn run_batch(&mut self) -> bool {
+        let poll = if self.outlet.last_event + BUSY_TIME > now() {
+            BUSY_POLL
+        } else {
+            IDLE_POLL
+        };
+        let due = self.agent.deadline().map_or(poll, |at| at - now());
+        let mut next = match self.queue.recv_timeout(due.min(poll)) {
+            Ok(job) => Some(job),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => return false,
+        };
+        self.hear();
+        let (start, mut go_on) = (now(), true);
+        while let Some(work) = self.parked.pop_front() {
+            if let Some(work) = self.start(Access::Change, work, now()) {
+                self.parked.push_front(work);
+                break;
+            }
+        }
+        let mut time = start;
+        while let Some(job) = next {
+            match job {
+                Job::Run(Access::Change, work) if self.parked.len() >= limits::QUEUED_REQUESTS => {
+                    work(None)(Some("too many changes wait for the node's turn"));
+                }
+                Job::Run(Access::Change, work) if !self.parked.is_empty() => {
+                    self.parked.push_back(work)
+                }
+                Job::Run(access, work) => {
+                    let waiting = self.start(access, work, time);
+                    self.parked.extend(waiting);
+                }
+                Job::Hear => self.hear(),
+                Job::Drain(reply) => match &mut self.keeper {
+                    Some(keeper) => keeper.drain(&mut self.agent, reply),
+                    None => drop(reply.send(Err("the node is in no cluster".into()))),
+                },
+                Job::Stop => go_on = false,
+            }
+            time = now();
+            let has_time = go_on && time - start <= BATCH_TIME;
+            next = has_time.then(|| self.queue.try_recv().ok()).flatten();
+        }
+        self.agent.settle();
+        if self.keeper.is_none() {
+            self.answers.drain(..).for_each(|answer| answer(None));
+        }
+        go_on
+    }
 }

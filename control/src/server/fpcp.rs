@@ -6,6 +6,7 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status};
 
 use super::grpc::{Answer, Service, caller};
+use crate::agent::{Interest, fpcp_monitor_id};
 use crate::proto::fpcp_server::Fpcp;
 use crate::proto::{
     EditReply, FpcpDeleteRequest, FpcpEventRequest, FpcpEventsRequest, FpcpMessage,
@@ -13,21 +14,40 @@ use crate::proto::{
 };
 use crate::{PortChange, fpcp_message};
 
+impl Service {
+    async fn gather_events(&self, request: &Request<FpcpEventsRequest>) -> Result<(), Status> {
+        let FpcpEventsRequest {
+            client_id,
+            event_ids,
+        } = request.get_ref();
+        let ids = event_ids.iter().filter_map(fpcp_monitor_id).collect();
+        let interest = Interest::Monitors(client_id.clone(), ids);
+        Ok(self.0.gather(&caller(request)?, vec![interest]).await?)
+    }
+}
+
 macro_rules! service {
-    (
-        changes { $($change:ident($request:ty) = $variant:ident;)* }
-        events { $($event:ident($about:ty) = $method:ident;)* }
-    ) => {
+    ($($change:ident($request:ty) = $variant:ident;)*) => {
         #[tonic::async_trait]
         impl Fpcp for Service {
             $(async fn $change(&self, request: Request<$request>) -> Answer<EditReply> {
-                self.run(request, |agent, now, it| Ok(agent.change_ports(now, PortChange::$variant(it))))
+                self.change(request, |agent, now, it| agent.change_ports(now, PortChange::$variant(it)))
                     .await
             })*
 
-            $(async fn $event(&self, request: Request<$about>) -> Answer<MonitorReply> {
-                self.run(request, |agent, now, it| Ok(agent.$method(now, it))).await
-            })*
+            async fn register_event(&self, request: Request<FpcpEventRequest>) -> Answer<MonitorReply> {
+                self.change(request, |agent, now, it| agent.register_event(now, it)).await
+            }
+
+            async fn probe(&self, request: Request<FpcpEventsRequest>) -> Answer<MonitorReply> {
+                self.gather_events(&request).await?;
+                self.run(request, |agent, now, it| Ok(agent.probe_events(now, it))).await
+            }
+
+            async fn deregister_event(&self, request: Request<FpcpEventsRequest>) -> Answer<MonitorReply> {
+                self.gather_events(&request).await?;
+                self.change(request, |agent, now, it| agent.deregister_events(now, it)).await
+            }
 
             type ListenStream = Pin<Box<dyn Stream<Item = Result<FpcpMessage, Status>> + Send>>;
 
@@ -41,19 +61,12 @@ macro_rules! service {
 }
 
 service! {
-    changes {
-        add_port(FpcpPortsRequest) = AddPort;
-        delete_port(FpcpDeleteRequest) = DeletePort;
-        add_property(FpcpPortsRequest) = AddProperty;
-        modify_property(FpcpPortsRequest) = ModifyProperty;
-        delete_property(FpcpDeleteRequest) = DeleteProperty;
-        add_rule(FpcpPortsRequest) = AddRule;
-        modify_rule(FpcpPortsRequest) = ModifyRule;
-        delete_rule(FpcpDeleteRequest) = DeleteRule;
-    }
-    events {
-        register_event(FpcpEventRequest) = register_event;
-        probe(FpcpEventsRequest) = probe_events;
-        deregister_event(FpcpEventsRequest) = deregister_events;
-    }
+    add_port(FpcpPortsRequest) = AddPort;
+    delete_port(FpcpDeleteRequest) = DeletePort;
+    add_property(FpcpPortsRequest) = AddProperty;
+    modify_property(FpcpPortsRequest) = ModifyProperty;
+    delete_property(FpcpDeleteRequest) = DeleteProperty;
+    add_rule(FpcpPortsRequest) = AddRule;
+    modify_rule(FpcpPortsRequest) = ModifyRule;
+    delete_rule(FpcpDeleteRequest) = DeleteRule;
 }

@@ -9,11 +9,15 @@ use tonic::{Code, Request, Response, Status};
 use tonic_health::ServingStatus;
 
 use super::{Handle, Listener, Unavailable, http2};
+use crate::agent::Interest;
 use crate::proto::agent_server::{self, AgentServer};
 use crate::proto::fpcp_server::{self, FpcpServer};
 use crate::proto::inspector_server::InspectorServer;
+use crate::proto::store_server::StoreServer;
 use crate::proto::{self, ErrorType};
-use crate::{Caller, ClientRequest, Error, Health, MonitorRequest, Serving, limits};
+use crate::{
+    Caller, ClientRequest, Error, Health, MonitorRequest, Reply, Request as Call, Serving, limits,
+};
 
 pub(super) type Answer<T> = Result<Response<T>, Status>;
 
@@ -41,10 +45,12 @@ pub(super) async fn serve(listener: Listener, handle: Handle, node: Health) {
     let service = Service(handle);
     let fpcp = FpcpServer::new(service.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
     let inspector = InspectorServer::new(service.clone());
+    let store = StoreServer::new(service.clone());
     let agent = AgentServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
     let routes = Routes::new(agent)
         .add_service(fpcp)
         .add_service(inspector)
+        .add_service(store)
         .add_service(health)
         .add_service(reflection().build_v1().expect(valid))
         .add_service(reflection().build_v1alpha().expect(valid));
@@ -55,7 +61,7 @@ impl From<Unavailable> for Status {
     fn from(why: Unavailable) -> Self {
         match why {
             Unavailable::Busy => Self::resource_exhausted(why.to_string()),
-            Unavailable::Stopped => Self::unavailable(why.to_string()),
+            Unavailable::Stopped | Unavailable::Unstored(_) => Self::unavailable(why.to_string()),
         }
     }
 }
@@ -106,7 +112,35 @@ impl Service {
             (self.0).call(move |agent, now| work(&mut agent.serving(&caller), now, request));
         Ok(Response::new(reply.await??))
     }
+
+    /// [`run`](Self::run) for work that may change anything.
+    pub(super) async fn change<I: Send + 'static, O: Send + 'static>(
+        &self,
+        request: Request<I>,
+        work: fn(&mut Serving<'_>, Time, I) -> O,
+    ) -> Answer<O> {
+        let (caller, request) = (caller(&request)?, request.into_inner());
+        let reply =
+            (self.0).change(move |agent, now| work(&mut agent.serving(&caller), now, request));
+        Ok(Response::new(reply.await?))
+    }
+
+    async fn apply<I>(&self, request: Request<I>, call: fn(I) -> Call) -> Result<Reply, Status> {
+        Ok(self
+            .0
+            .apply(caller(&request)?, call(request.into_inner()))
+            .await?)
+    }
+
+    async fn monitor(&self, request: Request<MonitorRequest>) -> Answer<proto::MonitorReply> {
+        match self.apply(request, |it| Call::Monitor(it.into())).await? {
+            Reply::Monitor(_, reply) => Ok(Response::new(reply)),
+            _ => unreachable!("{OWN_KIND}"),
+        }
+    }
 }
+
+const OWN_KIND: &str = "a reply is of its request's kind";
 
 #[tonic::async_trait]
 impl agent_server::Agent for Service {
@@ -114,26 +148,29 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::ConfigureRequest>,
     ) -> Answer<proto::ConfigureReply> {
-        self.run(request, |agent, now, op| Ok(agent.configure(now, op)))
-            .await
+        match self.apply(request, |op| Call::Configure(op.into())).await? {
+            Reply::Configure(reply) => Ok(Response::new(*reply)),
+            _ => unreachable!("{OWN_KIND}"),
+        }
     }
 
     async fn configure_bundles(
         &self,
         request: Request<proto::ConfigureBundlesRequest>,
     ) -> Answer<proto::ConfigureBundlesReply> {
-        self.run(request, |agent, now, ops| {
-            Ok(agent.configure_bundles(now, ops))
-        })
-        .await
+        match self.apply(request, Call::Bundles).await? {
+            Reply::Bundles(reply) => Ok(Response::new(reply)),
+            _ => unreachable!("{OWN_KIND}"),
+        }
     }
 
     async fn edit(&self, request: Request<proto::EditRequest>) -> Answer<proto::EditReply> {
-        self.run(request, |agent, now, edit| Ok(agent.edit(now, edit)))
+        self.change(request, |agent, now, edit| agent.edit(now, edit))
             .await
     }
 
     async fn get(&self, request: Request<proto::GetRequest>) -> Answer<proto::DataTrees> {
+        self.0.gather(&caller(&request)?, Vec::new()).await?;
         self.run(request, |agent, _, get| agent.get(&get.path))
             .await
     }
@@ -153,35 +190,26 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::RegisterMonitorRequest>,
     ) -> Answer<proto::MonitorReply> {
-        self.run(request, |agent, now, it| {
-            Ok(agent.monitor(now, MonitorRequest::Register(it)))
-        })
-        .await
+        self.monitor(request.map(MonitorRequest::Register)).await
     }
 
     async fn deregister_monitor(
         &self,
         request: Request<proto::DeregisterMonitorRequest>,
     ) -> Answer<proto::MonitorReply> {
-        self.run(request, |agent, now, it| {
-            Ok(agent.monitor(now, MonitorRequest::Deregister(it)))
-        })
-        .await
+        self.monitor(request.map(MonitorRequest::Deregister)).await
     }
 
     async fn probe(&self, request: Request<proto::ProbeRequest>) -> Answer<proto::MonitorReply> {
-        self.run(request, |agent, now, it| {
-            Ok(agent.monitor(now, MonitorRequest::Probe(it)))
-        })
-        .await
+        self.monitor(request.map(MonitorRequest::Probe)).await
     }
 
     async fn register_client(
         &self,
         request: Request<proto::RegisterClientRequest>,
     ) -> Answer<proto::EditReply> {
-        self.run(request, |agent, now, it| {
-            Ok(agent.client(now, ClientRequest::Register(it)))
+        self.change(request, |agent, now, it| {
+            agent.client(now, ClientRequest::Register(it))
         })
         .await
     }
@@ -190,8 +218,8 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::DeregisterClientRequest>,
     ) -> Answer<proto::EditReply> {
-        self.run(request, |agent, now, it| {
-            Ok(agent.client(now, ClientRequest::Deregister(it)))
+        self.change(request, |agent, now, it| {
+            agent.client(now, ClientRequest::Deregister(it))
         })
         .await
     }
@@ -204,6 +232,8 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::ListContextsRequest>,
     ) -> Answer<proto::ContextPage> {
+        let page = Interest::Page(request.get_ref().clone());
+        self.0.gather(&caller(&request)?, vec![page]).await?;
         self.run(request, |agent, _, page| agent.contexts(&page))
             .await
     }

@@ -5,11 +5,15 @@ pub(crate) mod codec;
 mod control;
 mod fpcp;
 mod grpc;
+mod handle;
 mod http2;
 mod inspector;
+mod keeper;
 mod listen;
 mod listener;
+mod outlet;
 mod pfcp;
+mod store;
 mod subscriptions;
 mod tls;
 
@@ -21,7 +25,8 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 pub(crate) use body::Timed;
-pub use control::{Handle, Unavailable, now};
+pub use control::now;
+pub use handle::{Handle, Unavailable};
 pub use listen::{Listen, Optional};
 pub(crate) use listener::{Connection, Listener, Protocol, linger};
 pub use subscriptions::Subscription;
@@ -30,6 +35,7 @@ pub use tls::{BadPem, Tls, TlsFiles, common_names};
 
 use crate::Agent;
 use crate::metrics::{self, FrontEnd};
+use crate::store::{Store, StoreError};
 
 /// How long replies that are on their way may take once the server is stopping.
 const GRACE: Duration = Duration::from_millis(200);
@@ -55,6 +61,8 @@ pub enum StartError {
     },
     #[error("cannot start the agent's threads: {0}")]
     Thread(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
 }
 
 pub struct Server {
@@ -63,6 +71,7 @@ pub struct Server {
     metrics: Option<SocketAddr>,
     pfcp: Vec<SocketAddr>,
     handle: Handle,
+    begin: Option<oneshot::Sender<()>>,
     stop: oneshot::Sender<()>,
     front_ends: JoinHandle<()>,
     control: JoinHandle<Agent>,
@@ -70,7 +79,19 @@ pub struct Server {
 
 impl Server {
     /// Returns once the front ends listen. The threads take the caller's CPU affinity.
-    pub fn start(mut agent: Agent, listen: &Listen) -> Result<Self, StartError> {
+    pub fn start(agent: Agent, listen: &Listen) -> Result<Self, StartError> {
+        let mut server = Self::open(agent, listen, None)?;
+        server.serve();
+        Ok(server)
+    }
+
+    /// Starts the agent with what is stored, whose usage counts it stores anew at the interval.
+    /// Until [`serve`](Self::serve), only the [`handle`](Self::handle) reaches it.
+    pub fn open(
+        mut agent: Agent,
+        listen: &Listen,
+        store: Option<(Store, Duration)>,
+    ) -> Result<Self, StartError> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
@@ -82,10 +103,13 @@ impl Server {
         let metrics_listener = runtime.block_on(listen.bind_metrics())?;
         let metrics = metrics_listener.as_ref().map(Listener::address);
         let metrics = metrics.transpose()?;
-        let sockets = pfcp::Sockets::open(&mut agent, listen)?;
-        let (handle, control) = control::spawn(agent, sockets.clone())?;
+        let floats = matches!(&store, Some((Store::Cluster(own), _)) if own.settings.pfcp_interface.is_some());
+        let sockets = pfcp::Sockets::open(&mut agent, listen, floats)?;
+        let keeper = store
+            .map(|(store, interval)| keeper::Keeper::start(&mut agent, store, interval, listen));
+        let (handle, control) = control::spawn(agent, sockets.clone(), keeper.transpose()?)?;
         sockets.serve(&runtime, &handle.timed(FrontEnd::Pfcp));
-        let (stop, stopped) = oneshot::channel();
+        let ((begin, begun), (stop, stopped)) = (oneshot::channel(), oneshot::channel());
         let health = || listen.health.clone();
         runtime.spawn(grpc::serve(
             listener,
@@ -103,6 +127,9 @@ impl Server {
         let listeners = 1 + usize::from(restconf.is_some()) + usize::from(metrics.is_some());
         let front_ends = thread::Builder::new().name("kedge-serve".into());
         let front_ends = front_ends.spawn(move || {
+            if begun.blocking_recv().is_err() {
+                return;
+            }
             runtime.block_on(async {
                 if stopped.await.is_ok() && runtime.metrics().num_alive_tasks() > listeners {
                     tokio::time::sleep(GRACE).await;
@@ -115,10 +142,15 @@ impl Server {
             metrics,
             pfcp: sockets.addresses().take(listen.pfcp.len()).collect(),
             handle,
+            begin: Some(begin),
             stop,
             front_ends,
             control,
         })
+    }
+
+    pub fn serve(&mut self) {
+        _ = self.begin.take().map(|begin| begin.send(()));
     }
 
     /// Where gRPC listens, which tells the port if zero was asked for.
@@ -147,6 +179,7 @@ impl Server {
     pub fn stop(self) -> Agent {
         self.handle.stop();
         let agent = self.control.join();
+        drop(self.begin);
         let _ = self.stop.send(());
         let joined = self.front_ends.join().and(agent);
         joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -33,13 +33,14 @@ struct Socket {
 pub(super) struct Sockets(Vec<Arc<Socket>>);
 
 impl Sockets {
-    /// Binds them, PFCP's first, and turns the agent's front end on if there are any.
-    pub fn open(agent: &mut Agent, listen: &Listen) -> Result<Self, StartError> {
+    /// Binds them, PFCP's first, and turns the agent's front end on if there are any. The
+    /// host need not have an address that `floats`.
+    pub fn open(agent: &mut Agent, listen: &Listen, floats: bool) -> Result<Self, StartError> {
         let (addresses, settings) = (&listen.pfcp, &listen.pfcp_settings);
         let (mut sockets, mut tunnels) = (Vec::new(), Vec::new());
         for &address in addresses {
             let key = "pfcp";
-            let socket = Socket::bind(address, addresses.len() == 1);
+            let socket = Socket::bind(address, addresses.len() == 1, floats);
             sockets.push(socket.map_err(|cause| StartError::Listen {
                 key,
                 address,
@@ -56,7 +57,7 @@ impl Sockets {
             .filter(|own| settings.kernel_gtpu && !is_shared(own.ip()))
         {
             address.set_port(GTPU_PORT);
-            match Socket::bind(address, false) {
+            match Socket::bind(address, false, floats) {
                 Ok(socket) => {
                     sockets.push(socket);
                     tunnels.push(address);
@@ -103,7 +104,7 @@ impl Sockets {
 
 impl Socket {
     /// With `both_families`, `[::]` takes IPv4 too.
-    fn bind(address: SocketAddr, both_families: bool) -> io::Result<Arc<Self>> {
+    fn bind(address: SocketAddr, both_families: bool, floats: bool) -> io::Result<Arc<Self>> {
         let family = if address.is_ipv4() {
             AddressFamily::Inet
         } else {
@@ -121,6 +122,7 @@ impl Socket {
         setsockopt(&udp, sockopt::RcvBufForce, &BUFFER_BYTES)
             .or_else(|_| setsockopt(&udp, sockopt::RcvBuf, &BUFFER_BYTES))?;
         setsockopt(&udp, sockopt::SndBuf, &BUFFER_BYTES)?;
+        setsockopt(&udp, sockopt::IpFreebind, &floats)?;
         socket::bind(udp.as_raw_fd(), &SockaddrStorage::from(address))?;
         let address = udp.local_addr()?;
         Ok(Arc::new(Self { udp, address }))

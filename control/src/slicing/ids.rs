@@ -107,7 +107,7 @@ impl Ids {
     }
 
     /// A slice's name and `nrp-id`.
-    pub(super) fn label(&self, id: SliceId) -> Option<&(String, Option<u32>)> {
+    pub fn label(&self, id: SliceId) -> Option<&(String, Option<u32>)> {
         self.labels.get(&id)
     }
 

@@ -32,7 +32,22 @@ impl<'a> Json<'a> {
         }
         .deserialize(&mut parser);
         json.and_then(|json| parser.end().map(|()| json))
-            .map_err(|error| Error::malformed(format_args!("bad JSON: {error}")))
+            .map_err(|error| {
+                let hint = hint(text, &error).unwrap_or_default();
+                Error::malformed(format_args!("bad JSON: {error}{hint}"))
+            })
+    }
+}
+
+/// For what looks right in an editor.
+fn hint(text: &str, error: &serde_json::Error) -> Option<&'static str> {
+    let line = text.lines().nth(error.line().checked_sub(1)?)?;
+    match line.get(error.column().checked_sub(1)?..)?.chars().next()? {
+        '“' | '”' | '‘' | '’' => Some(" (that is a curly quote)"),
+        '\'' => Some(" (JSON takes only double quotes)"),
+        '\u{a0}' | '\u{200b}' | '\u{feff}' => Some(" (that is an unusual space)"),
+        '/' | '#' => Some(" (JSON has no comments)"),
+        _ => None,
     }
 }
 

@@ -5,8 +5,11 @@
 
 mod check;
 mod json;
+mod locate;
 mod merge;
+mod nearest;
 mod path;
+mod rate;
 mod read;
 mod scan;
 mod schema;
@@ -14,6 +17,8 @@ mod wire;
 mod write;
 
 pub use json::Json;
+pub use locate::line_of;
+pub use nearest::nearest;
 pub use path::{Node, Path};
 
 use crate::Result;

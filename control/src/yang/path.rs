@@ -14,7 +14,8 @@ use crate::{Error, Result, limits};
 /// A node below a message.
 ///
 /// An entry of a list or leaf-list is written `list=key,key` with percent-encoding (RFC 8040
-/// §3.5.3), `list[leaf='key']` (an instance identifier) or `list/key`.
+/// §3.5.3), `list[leaf='key']` (an instance identifier) or `list/key`. For a list at the top of
+/// a tree, `list[*]/leaf` is the key of every entry, which lists them without their contents.
 #[derive(Clone)]
 pub struct Path {
     root: &'static Message,
@@ -60,6 +61,15 @@ impl Path {
             true => vec![field],
             false => field.keys().collect(),
         };
+        if selector == "[*]"
+            && let ([_], [key]) = (&self.steps[..], &leaves[..])
+            && field.is_keyed()
+            && rest.eq([&key.name])
+        {
+            self.steps
+                .extend(chain.into_iter().chain([*key]).map(Step::whole));
+            return Ok(());
+        }
         let keys = match selector.strip_prefix('=') {
             Some(keys) => keys.split(',').map(unescape).collect(),
             None if !selector.is_empty() => predicates(selector, &leaves),
@@ -81,12 +91,7 @@ impl Path {
             let key = check::canonical_text(leaf, key).map_err(|error| error.at(name))?;
             read::put_value(&mut entry, leaf, &Json::Text(key), "").map_err(|e| e.at(name))?;
         }
-        let steps = chain.into_iter().map(|field| Step {
-            field,
-            entry: None,
-            keys: Vec::new(),
-        });
-        self.steps.extend(steps);
+        self.steps.extend(chain.into_iter().map(Step::whole));
         if let Some(last) = self.steps.last_mut().filter(|_| !keys.is_empty()) {
             (last.entry, last.keys) = (Some(entry), keys);
         }
@@ -157,6 +162,14 @@ impl Path {
 }
 
 impl Step {
+    fn whole(field: &'static Field) -> Self {
+        Self {
+            field,
+            entry: None,
+            keys: Vec::new(),
+        }
+    }
+
     fn selects(&self, field: &'static Field, value: Value<'_>) -> bool {
         let is_entry = |entry: &Vec<u8>| *entry == identity(field, value);
         field.tag == self.field.tag && self.entry.as_ref().is_none_or(is_entry)

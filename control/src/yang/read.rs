@@ -2,9 +2,9 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::Json;
 use super::schema::{Enum, Field, Message, Type};
 use super::wire::{Value, put, put_message};
+use super::{Json, nearest, rate};
 use crate::error::predicate;
 use crate::proto::ErrorType;
 use crate::{Error, Result};
@@ -48,16 +48,25 @@ fn tags(chain: &[&Field]) -> impl Iterator<Item = u32> {
 }
 
 pub fn unknown(message: &'static Message, name: &str, module: &str) -> Error {
-    let local = name.rsplit(':').next().unwrap_or(name).replace('_', "-");
-    let near = message.search(module, &|field, _| field.name.eq_ignore_ascii_case(&local));
-    let hint = near.map_or(String::new(), |chain| {
-        let own = chain
-            .iter()
-            .fold(module, |outer, field| field.module(outer));
-        let name = &chain[chain.len() - 1].name;
-        format!("; did you mean {own}:{name}?")
+    let mut known = Vec::new();
+    list_members(message, module, &mut known);
+    let local = name.rsplit(':').next().unwrap_or(name);
+    let near = nearest(local, known.iter().map(|(_, name)| *name));
+    let hint = near.map_or(String::new(), |position| {
+        let (module, name) = known[position];
+        format!("; did you mean {module}:{name}?")
     });
     Error::new(ErrorType::UnknownMember, format!("unknown member{hint}")).at(name)
+}
+
+/// The module and the name of each member that the message may have.
+fn list_members<'a>(message: &'a Message, module: &'a str, out: &mut Vec<(&'a str, &'a str)>) {
+    for field in &message.fields {
+        match field.message() {
+            Some(inner) if field.options.inline => list_members(inner, field.module(module), out),
+            _ => out.push((field.module(module), &field.name)),
+        }
+    }
 }
 
 /// `parent` is the module of the JSON object, and `module` that of the inline field at `depth`.
@@ -140,18 +149,23 @@ pub fn put_value(out: &mut Vec<u8>, field: &Field, json: &Json<'_>, module: &str
             put(out, field, Value::Bytes(&bytes));
         }
         (Type::Text | Type::Binary, _) => return Err(expected("a string", json)),
-        _ => put(out, field, Value::Number(number(json)?)),
+        _ => put(out, field, Value::Number(number(field, json)?)),
     }
     Ok(())
 }
 
-fn number(json: &Json<'_>) -> Result<u64> {
+fn number(field: &Field, json: &Json<'_>) -> Result<u64> {
     let number = match json {
         Json::Number(number) => Some(*number),
         Json::Text(text) => text.trim().parse().ok(),
         _ => None,
     };
-    number.ok_or_else(|| expected("a whole number from 0 to 2^64 - 1", json))
+    match (number, json) {
+        (Some(number), _) => Ok(number),
+        (None, Json::Text(text)) if rate::is_rate(field) => rate::parse(text.trim())
+            .ok_or_else(|| expected("a rate in bit/s, such as 64000 or \"2.5M\"", json)),
+        (None, _) => Err(expected("a whole number from 0 to 2^64 - 1", json)),
+    }
 }
 
 fn truth(field: &Field, json: &Json<'_>) -> Result<bool> {

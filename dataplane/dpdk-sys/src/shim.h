@@ -23,6 +23,7 @@ FIELD(DATA_LEN, data_len, uint16_t);
 FIELD(PKT_LEN, pkt_len, uint32_t);
 FIELD(NB_SEGS, nb_segs, uint16_t);
 FIELD(OL_FLAGS, ol_flags, uint64_t);
+FIELD(USER_TAG, hash.usr, uint32_t);
 
 #define CONSTANT(type, name) static const type KEDGE_##name = RTE_##name
 

@@ -47,6 +47,18 @@ impl Mbuf {
         nb_segs: u16 = KEDGE_MBUF_NB_SEGS;
         ol_flags: u64 = KEDGE_MBUF_OL_FLAGS;
         packet_type: u32 = KEDGE_MBUF_PACKET_TYPE;
+        user_tag, set_user_tag: u32 = KEDGE_MBUF_USER_TAG;
+    }
+
+    /// A word for the application, in the place of the device's flow hash.
+    #[inline]
+    pub fn mark(&self) -> u32 {
+        self.user_tag()
+    }
+
+    #[inline]
+    pub fn set_mark(&mut self, mark: u32) {
+        self.set_user_tag(mark);
     }
 
     /// # Safety

@@ -7,6 +7,7 @@ const HEADROOM: usize = 128;
 pub struct HeapPacket {
     buffer: Vec<u8>,
     start: usize,
+    mark: u32,
 }
 
 impl HeapPacket {
@@ -17,6 +18,7 @@ impl HeapPacket {
         Self {
             buffer: [&[0; HEADROOM], frame].concat(),
             start: HEADROOM,
+            mark: 0,
         }
     }
 }
@@ -53,5 +55,13 @@ impl Packet for HeapPacket {
 
     fn offload_udp6_checksum(&mut self, _: usize) {
         unreachable!("no device finishes a heap packet's checksum");
+    }
+
+    fn mark(&self) -> u32 {
+        self.mark
+    }
+
+    fn set_mark(&mut self, mark: u32) {
+        self.mark = mark;
     }
 }

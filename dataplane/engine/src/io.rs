@@ -26,6 +26,11 @@ pub trait Packet: Send + 'static {
     /// `ip_offset`. The field holds the pseudo-header's sum. Called only for a port that offers
     /// it in [`Resources`], on a frame that is complete.
     fn offload_udp6_checksum(&mut self, ip_offset: usize);
+
+    /// A number that stays with the buffer, for a trace. It is anything until it has been set.
+    fn mark(&self) -> u32;
+
+    fn set_mark(&mut self, mark: u32);
 }
 
 /// Of the outermost IP and transport headers.

@@ -37,6 +37,8 @@ pub struct Item {
     pub outer: Outer,
     /// With [`Flags::RELEASED`]: when it was first held.
     pub held_since: Time,
+    /// Its number in a trace, while the host thread has it.
+    pub traced: u32,
 }
 
 impl Item {

@@ -23,6 +23,7 @@ mod shared;
 mod simulation;
 mod tables;
 mod tally;
+mod trace;
 mod wire;
 mod worker;
 
@@ -32,4 +33,5 @@ pub use host::Host;
 pub use io::{BURST, Burst, Checksums, Packet, Pool, Ports, Resources, Verdict};
 pub use publisher::{BadNode, Publisher};
 pub use simulation::{Departure, Simulation};
+pub use trace::{Layer, Outline};
 pub use worker::Worker;

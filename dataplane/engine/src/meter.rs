@@ -69,6 +69,11 @@ impl Bucket {
         }
     }
 
+    /// Within a part in a million.
+    pub fn rate(&self) -> BitRate {
+        BitRate((8_000_000_000 << (TICK_BITS + COST_BITS)) / self.cost_per_byte.max(1))
+    }
+
     #[inline]
     fn cost(&self, bytes: usize) -> u64 {
         ((u128::from(self.cost_per_byte) * bytes as u128) >> COST_BITS) as u64

@@ -3,9 +3,7 @@
 mod decoder;
 mod link;
 
-use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, anyhow};
@@ -16,7 +14,6 @@ use pipeline_spec::Mac;
 
 use self::decoder::Decoder;
 pub use self::decoder::Summary;
-use crate::text::shown_path;
 
 /// Bounds one record. libpcap's longest snapshot is 256 KiB.
 const BUFFER_BYTES: usize = 2 << 20;
@@ -62,12 +59,6 @@ fn uncompressed(mut file: impl Read + Send + 'static) -> io::Result<Box<dyn Read
 
 impl Capture {
     /// Frames that were captured without an Ethernet header get one to `destination`.
-    pub fn open(path: &Path, destination: Mac) -> anyhow::Result<Self> {
-        let name = shown_path(path);
-        let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-        Self::new(name, file, destination)
-    }
-
     /// `name` is for messages.
     pub fn new(
         name: String,

@@ -8,6 +8,7 @@ mod links;
 mod pfcp;
 mod process;
 mod settings;
+mod store;
 mod tenants;
 #[cfg(test)]
 mod tests;
@@ -25,8 +26,9 @@ use toml::Spanned;
 pub use self::control::Control;
 pub use self::links::Port;
 pub use self::process::Dpdk;
+pub use self::store::Storage;
 pub use self::tenants::Tenants;
-use self::values::{Address, Unavailable, Value};
+use self::values::{Address, Value};
 use crate::text::{self, shown};
 
 const MAX_BYTES: u64 = 16 << 20;
@@ -40,6 +42,7 @@ pub struct Config {
     pub dpdk: Dpdk,
     pub control: Control,
     pub tenants: Tenants,
+    pub storage: Option<Storage>,
     /// The file, decoded.
     pub text: String,
 }
@@ -69,8 +72,8 @@ struct File {
     operators: Option<Vec<String>>,
     tenant: Vec<tenants::Tenant>,
     pfcp: Option<pfcp::Pfcp>,
-    #[serde(rename = "state")]
-    _state: Option<Unavailable>,
+    state: Option<store::State>,
+    cluster: Option<store::Section>,
 }
 
 /// What is wrong with a file, and at which bytes.
@@ -121,9 +124,19 @@ impl From<toml::de::Error> for Problem {
                 "found {}",
                 rest.replace("a sequence", "a list in [brackets]")
             ),
-            None => message
-                .replacen("unknown field", "unknown key", 1)
-                .replacen("missing field", "missing key", 1),
+            None if message.starts_with("unknown field") => {
+                // The message has the key and then those that are known, each in backticks.
+                let names: Vec<_> = message.split('`').skip(1).step_by(2).collect();
+                let near = names.split_first().and_then(|(given, known)| {
+                    let position = kedge_control::yang::nearest(given, known.iter().copied())?;
+                    Some((given, known[position]))
+                });
+                match near {
+                    Some((given, near)) => format!("unknown key `{given}`; did you mean `{near}`?"),
+                    None => message.replacen("field", "key", 1),
+                }
+            }
+            None => message.replacen("missing field", "missing key", 1),
         };
         Self {
             place: error.span(),
@@ -152,6 +165,7 @@ impl Config {
             file.control.pfcp_settings = pfcp::settings(&file, &node)?;
             Ok(Self {
                 node,
+                storage: Storage::new(&file)?,
                 tenants: Tenants::new(file.operators, file.tenant)?,
                 ports: file.port,
                 dpdk: file.dpdk,

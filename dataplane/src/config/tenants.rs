@@ -82,7 +82,7 @@ impl Tenants {
         Ok(Self { operators, tenants })
     }
 
-    /// Writes them to a new agent's data tree.
+    /// Merges them into the agent's data tree.
     pub fn apply(self, agent: &mut Agent) -> anyhow::Result<()> {
         if let Some(operators) = self.operators {
             agent.set_operators(operators);

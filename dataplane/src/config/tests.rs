@@ -178,7 +178,17 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
         ("[buffering]\ntime = 30", 6, "with its unit"),
         ("[qos.qci_dscp]\n256 = 1", 6, "QCI from 1 to 255"),
         ("[control]\nmetrics = 'on'", 6, "or \"off\""),
-        ("[state]\ndir = 'x'", 5, "lacks that feature"),
+        ("[state]\ndir = ''", 6, "the path of a folder"),
+        (
+            "[cluster]\nnode = 'a'\ndpn = 'b'\netcd = 'host'",
+            8,
+            "a URL with a port",
+        ),
+        (
+            "[cluster]\nnode = 'a'\ndpn = 'b'\netcd = 'https://h:1'",
+            8,
+            "[cluster.tls]",
+        ),
     ];
     for (more, line, cause) in cases {
         let message = Config::parse(&format!("{PORT}{more}"), Purpose::Run).unwrap_err();

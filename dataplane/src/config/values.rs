@@ -65,18 +65,6 @@ impl<'de, T: Parse> Deserialize<'de> for OneOrMany<T> {
     }
 }
 
-/// A key that is set aside for a feature which kedge lacks.
-#[derive(Debug)]
-pub struct Unavailable;
-
-impl<'de> Deserialize<'de> for Unavailable {
-    fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
-        Err(D::Error::custom(
-            "this version of kedge lacks that feature, so remove the key",
-        ))
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Within<const MIN: u32, const MAX: u32>(pub u32);
 

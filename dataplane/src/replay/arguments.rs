@@ -30,6 +30,15 @@ pub struct Arguments {
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=limits::WORKERS as i64))]
     pub workers: u16,
+    /// Print each packet's way, as `kedge trace` does
+    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = "text")]
+    pub explain: Option<Format>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
 }
 
 #[derive(Clone, Debug, PartialEq)]

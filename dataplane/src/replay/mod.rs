@@ -2,11 +2,13 @@
 
 mod arguments;
 mod counters;
+mod explain;
 mod output;
 mod player;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::fs::File;
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
@@ -21,6 +23,7 @@ use self::output::Output;
 use self::player::Player;
 use crate::capture::Capture;
 use crate::config::{Config, Purpose};
+use crate::progress::Progress;
 use crate::request_file::RequestFile;
 use crate::text::shown_path;
 
@@ -33,7 +36,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     for file in &arguments.apply {
         requests.push((Time(0) + file.delay, RequestFile::read(&file.path)?));
     }
-    let captures = arguments.inputs.iter().map(|input| open(input, &node));
+    let progress = Progress::of_bytes();
+    let captures = (arguments.inputs.iter()).map(|input| open(input, &node, &progress));
     let mut captures = captures.collect::<anyhow::Result<Vec<_>>>()?;
     // Each capture's next packet. Of two at one time, that of the earlier `--in` goes first.
     let mut next = BinaryHeap::new();
@@ -49,6 +53,9 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let mut agent = Agent::new(node, Box::new(publisher));
     (tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config))?;
     let mut player = Player::new(simulation, agent, output, requests, origin);
+    if let Some(format) = arguments.explain {
+        player.explain(format);
+    }
 
     while let Some(Reverse((stamp, index))) = next.pop() {
         let (port, capture) = &mut captures[index];
@@ -56,6 +63,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         next.extend(capture.advance()?.map(|stamp| Reverse((stamp, index))));
     }
     player.finish()?;
+    drop(progress);
 
     let inputs = arguments
         .inputs
@@ -89,7 +97,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     })
 }
 
-fn open(input: &Input, node: &Node) -> anyhow::Result<(PortId, Capture)> {
+fn open(input: &Input, node: &Node, progress: &Progress) -> anyhow::Result<(PortId, Capture)> {
     let Some(index) = node.ports.iter().position(|port| port.name == input.port) else {
         let names: Vec<_> = node.ports.iter().map(|port| &*port.name).collect();
         bail!(
@@ -98,8 +106,9 @@ fn open(input: &Input, node: &Node) -> anyhow::Result<(PortId, Capture)> {
             names.join(", ")
         );
     };
-    Ok((
-        PortId(index as u8),
-        Capture::open(&input.path, node.ports[index].mac)?,
-    ))
+    let name = shown_path(&input.path);
+    let file = File::open(&input.path).with_context(|| format!("cannot read {name}"))?;
+    let length = file.metadata().map_or(0, |own| own.len());
+    let capture = Capture::new(name, progress.track(file, length), node.ports[index].mac)?;
+    Ok((PortId(index as u8), capture))
 }

@@ -7,6 +7,8 @@ use kedge_control::Agent;
 use kedge_engine::Simulation;
 use pipeline_spec::{PortId, Time};
 
+use super::arguments::Format;
+use super::explain::Explainer;
 use super::output::Output;
 use crate::request_file::RequestFile;
 
@@ -22,6 +24,7 @@ pub struct Player {
     pub output: Output,
     pub any_refused: bool,
     simulation: Simulation,
+    explainer: Option<Explainer>,
     /// The earliest first.
     requests: VecDeque<(Time, RequestFile)>,
     origin: u64,
@@ -44,11 +47,16 @@ impl Player {
             output,
             any_refused: false,
             simulation,
+            explainer: None,
             requests: requests.into(),
             origin,
             now: Time(0),
             last_input: Time(0),
         }
+    }
+
+    pub fn explain(&mut self, format: Format) {
+        self.explainer = Some(Explainer::start(&mut self.agent, Time(self.origin), format));
     }
 
     /// A packet stamped earlier than the one before it arrives at that one's time.
@@ -75,7 +83,11 @@ impl Player {
             self.run_until(due.max(self.now))?;
         }
         self.simulation.finish();
-        self.collect()
+        self.collect()?;
+        if let Some(explainer) = self.explainer.take() {
+            explainer.finish(&mut self.agent)?;
+        }
+        Ok(())
     }
 
     fn since_origin(&self, time: Option<Time>) -> Option<Time> {
@@ -132,7 +144,11 @@ impl Player {
 
     /// Lets the agent do what is due, and writes out what has left the node.
     fn collect(&mut self) -> anyhow::Result<()> {
-        self.agent.advance(self.agent_time());
+        let now = self.agent_time();
+        if let Some(explainer) = &mut self.explainer {
+            explainer.collect(&mut self.agent, now)?;
+        }
+        self.agent.advance(now);
         for notice in self.agent.take_notifications() {
             self.note(
                 notice

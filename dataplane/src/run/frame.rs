@@ -45,6 +45,16 @@ impl Packet for Frame {
     fn offload_udp6_checksum(&mut self, ip_offset: usize) {
         self.0.offload_udp6_checksum(ip_offset);
     }
+
+    #[inline]
+    fn mark(&self) -> u32 {
+        self.0.mark()
+    }
+
+    #[inline]
+    fn set_mark(&mut self, mark: u32) {
+        self.0.set_mark(mark);
+    }
 }
 
 /// Where a thread gets buffers for the packets that it makes.

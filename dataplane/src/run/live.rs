@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use kedge_engine::Publisher;
 use pipeline_spec::{
     Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, InstanceId, Load,
-    LocalTunnel, NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Usage, Volume,
+    LocalTunnel, NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Trace,
+    TraceFilter, Usage, Volume,
 };
 
 use super::kernel::Tap;
@@ -22,6 +23,7 @@ pub struct Live {
     pub pace: Arc<Pace>,
     pub pools: Arc<Pools>,
     pub threads: Vec<Watched>,
+    pub host: std::thread::Thread,
 }
 
 impl Pipeline for Live {
@@ -100,5 +102,22 @@ impl Pipeline for Live {
 
     fn next_event(&mut self) -> Option<Event> {
         self.publisher.next_event()
+    }
+
+    fn set_passive(&mut self, is_passive: bool) {
+        self.publisher.set_passive(is_passive);
+        self.host.unpark();
+    }
+
+    fn set_trace(&mut self, filter: Option<TraceFilter>) {
+        self.publisher.set_trace(filter);
+    }
+
+    /// With times since 1970.
+    fn take_trace(&mut self) -> Trace {
+        let mut trace = self.publisher.take_trace();
+        let offset = kedge_control::now() - self.pace.now();
+        (trace.entries.iter_mut()).for_each(|entry| entry.time = entry.time + offset);
+        trace
     }
 }

@@ -18,7 +18,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use kedge_control::{Agent, Listen, Server, Trouble};
+use kedge_control::{Agent, Request, Server, Trouble};
 use kedge_engine::Engine;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -30,7 +30,7 @@ use self::pace::Pace;
 use self::reload::Reloader;
 use self::threads::{Link, Threads};
 use self::watchdog::Watchdog;
-use crate::config::{Config, Purpose};
+use crate::config::{Config, Purpose, Tenants};
 use crate::remote::print;
 use crate::request_file::RequestFile;
 use crate::text::shown_path;
@@ -55,6 +55,16 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     let reloader = Reloader::new(&arguments.config, &config);
     let listen = config.control.listen(&arguments.config);
     let listen = listen.with_context(|| shown_path(&arguments.config))?;
+    let store = config
+        .storage
+        .as_ref()
+        .map(|own| own.open(&arguments.config));
+    let store = store.transpose()?;
+    if store.is_none() {
+        tracing::info!(
+            "nothing is stored, so a restart loses every session. To keep them, set `dir` in [state]"
+        );
+    }
     let cores = Cores::plan(config.dpdk.workers())?;
     cores.keep_off_workers()?;
 
@@ -92,7 +102,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     let watchdog = Watchdog::start(watched, timeout, listen.health.clone())?;
     tracing::info!("workers run on cores {:?}", cores.workers);
 
-    let mut agent = Agent::new(
+    let agent = Agent::new(
         config.node,
         Box::new(Live {
             publisher,
@@ -101,19 +111,32 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
             pace,
             pools: pools.clone(),
             threads: threads.watched.clone(),
+            host: threads.host(),
         }),
     );
-    let bound = (config.tenants.apply(&mut agent)).with_context(|| shown_path(&arguments.config));
-    let outcome = bound.and_then(|()| {
-        serve(
-            agent,
-            &arguments.apply,
-            &listen,
-            &threads,
-            &mut signals,
-            &reloader,
-        )
-    });
+    let phase = |phase: Option<&str>| {
+        let cause = phase.map(|phase| Trouble::Unready(format!("the node is {phase}")));
+        listen.health.report("phase", cause);
+    };
+    phase(Some("starting"));
+    let outcome = Server::open(agent, &listen, store)
+        .map_err(Into::into)
+        .and_then(|mut server| {
+            let prepared = prepare(&server, config.tenants, arguments, &mut signals);
+            if let Ok(Some(mut is_stale)) = prepared {
+                threads.start_forwarding();
+                server.serve();
+                phase(None);
+                announce(&server);
+                while std::mem::take(&mut is_stale) || signals.forever().next() == Some(SIGHUP) {
+                    reloader.run(&server, &listen);
+                }
+                manager::stopping();
+                phase(Some("stopping"));
+            }
+            server.stop();
+            prepared.map(drop)
+        });
     threads.stop();
     drop(watchdog);
     outcome?;
@@ -125,40 +148,45 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     pools.check_full()
 }
 
-/// Returns when the node is to stop.
-fn serve(
-    mut agent: Agent,
-    files: &[PathBuf],
-    listen: &Listen,
-    threads: &Threads,
+/// Writes the configuration's tenants and the `--apply` files. Says whether a reload has been asked
+/// for meanwhile, or gives `None` if the node is to stop.
+fn prepare(
+    server: &Server,
+    tenants: Tenants,
+    arguments: &Arguments,
     signals: &mut Signals,
-    reloader: &Reloader,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Option<bool>> {
+    let handle = server.handle();
+    let bound = handle.change_blocking(|agent, _| tenants.apply(agent))?;
+    bound.with_context(|| shown_path(&arguments.config))?;
     let mut is_stale = false;
-    for path in files {
+    for path in &arguments.apply {
         let file = RequestFile::read(path)?;
-        let reply = file.submit(|request| Ok(agent.apply(kedge_control::now(), request)))?;
-        if let Some(refusal) = file.refusal(&reply) {
-            bail!(refusal);
+        let (bytes, name) = (file.bytes().to_vec(), file.name.clone());
+        let reply = match Request::parse(&bytes) {
+            Ok(request) => handle
+                .change_blocking(move |agent, now| agent.apply_at_start(now, &bytes, request))?,
+            Err(reply) => Some(reply),
+        };
+        match reply.map(|reply| file.refusal(&reply)) {
+            Some(Some(refusal)) => bail!(refusal),
+            Some(None) => {}
+            None => tracing::info!("{name} is left out, since the store has its effect"),
         }
         for signal in signals.pending() {
             if signal != SIGHUP {
-                return Ok(());
+                return Ok(None);
             }
             is_stale = true;
         }
     }
-    let phase = |phase: Option<&str>| {
-        let cause = phase.map(|phase| Trouble::Unready(format!("the node is {phase}")));
-        listen.health.report("phase", cause);
-    };
-    phase(Some("starting"));
-    let server = Server::start(agent, listen)?;
+    Ok(Some(is_stale))
+}
+
+fn announce(server: &Server) {
     for address in server.pfcp_addresses() {
         tracing::info!("PFCP listens at {address}");
     }
-    threads.start_forwarding();
-    phase(None);
     let mut ready = format!("kedge is ready: gRPC at {}", server.grpc_address());
     if let Some(address) = server.restconf_address() {
         ready += &format!(", RESTCONF at {address}");
@@ -171,13 +199,6 @@ fn serve(
     if let Err(error) = printed {
         tracing::warn!("cannot write to standard output: {error}");
     }
-    while std::mem::take(&mut is_stale) || signals.forever().next() == Some(SIGHUP) {
-        reloader.run(&server, listen);
-    }
-    manager::stopping();
-    phase(Some("stopping"));
-    server.stop();
-    Ok(())
 }
 
 /// A node that has lost a thread would look alive and drop packets. One that ends gets restarted.

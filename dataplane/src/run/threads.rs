@@ -129,6 +129,10 @@ impl Threads {
         );
     }
 
+    pub fn host(&self) -> thread::Thread {
+        self.host.thread().clone()
+    }
+
     pub fn start_forwarding(&self) {
         self.pace.start_forwarding();
         self.host.thread().unpark();

@@ -1,7 +1,9 @@
 //! Lists contexts a page at a time, so that a million of them take no more memory than one page.
 
 use anyhow::bail;
-use kedge_control::proto::{BearerCounters, ContextStatus, ListContextsRequest, Profile};
+use kedge_control::proto::{
+    AdminState, BearerCounters, Context, ContextStatus, ListContextsRequest, Profile,
+};
 use kedge_control::{Client, yang};
 
 use super::table::{Table, rate, row};
@@ -32,6 +34,7 @@ pub fn show(client: &Client, selection: &Selection, as_json: bool) -> anyhow::Re
         "RATE UL/DL",
         "PASSED UL/DL",
         "DROPPED UL/DL",
+        "STATE",
     ]);
     let mut text = String::from(if as_json { "{\"contexts\": [" } else { "" });
     let mut listed = 0;
@@ -83,7 +86,21 @@ fn cells(status: &ContextStatus) -> Vec<String> {
         format!("{}/{}", peak_rate(&ul), peak_rate(&dl)),
         counts(|side| side.packets),
         counts(|side| side.dropped_packets),
+        state(status, &context),
     ]
+}
+
+fn state(status: &ContextStatus, context: &Context) -> String {
+    let state = match (&status.not_in_force, context.admin_state()) {
+        (Some(cause), _) => return format!("not in force: {cause}"),
+        (None, AdminState::Disabled) => "disabled",
+        (None, AdminState::Virtual) => "virtual",
+        (None, _) => "enabled",
+    };
+    match status.on_dpns.join(" ") {
+        dpns if dpns.is_empty() => state.into(),
+        dpns => format!("{state} on {dpns}"),
+    }
 }
 
 /// The peer, and the TEID or GRE key.

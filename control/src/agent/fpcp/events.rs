@@ -19,7 +19,7 @@ fn number(id: &str, prefix: &str) -> Option<u32> {
     id.strip_prefix(prefix)?.parse().ok()
 }
 
-fn monitor_id(event: &u32) -> Option<String> {
+pub fn monitor_id(event: &u32) -> Option<String> {
     Some(format!("{EVENT}{event}"))
 }
 

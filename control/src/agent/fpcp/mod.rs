@@ -15,12 +15,14 @@ use pipeline_spec::Time;
 
 pub use self::changes::PortChange;
 use self::entities::Entities;
-pub use self::events::message;
+pub use self::events::{message, monitor_id};
 use super::derive::Work;
 use super::{Agent, Serving};
 use crate::compile::Way;
-use crate::model::{Id, Key, Kind};
+use crate::model::{Id, Key, Kind, Serial};
 use crate::proto::{EditReply, ErrorType, FpcpPort, Outcome};
+use crate::store::record::{Message, Record};
+use crate::store::{Class, Slot};
 use crate::{Error, Result, limits};
 
 /// By port id.
@@ -46,6 +48,8 @@ fn ties(port: &FpcpPort, sent: Way) -> Vec<Tie> {
 /// One tenant's logical ports.
 #[derive(Default)]
 pub struct Table {
+    /// With a port's id, it names the port's record.
+    serial: Serial,
     ports: HashMap<u32, FpcpPort>,
     holders: HashMap<Tie, BTreeSet<u32>>,
 }
@@ -106,6 +110,10 @@ impl Agent {
         let tenant = self.tenant(change.client_id().as_deref().unwrap_or_default());
         if let Some(dpn) = change.dpn_id() {
             (self.compiler().check_dpn(&tenant, dpn)).map_err(|error| error.at("dpn-id"))?;
+            if self.dpn().is_some_and(|own| **own != *dpn) {
+                let cause = "draft -01's messages must go to a node of that DPN";
+                return Err(Error::unsupported(cause).at("dpn-id"));
+            }
         }
         let sent = Way::received(self.node.role).other();
         let none = Table::default();
@@ -134,15 +142,45 @@ impl Agent {
         let replaced = self.transact(|agent| agent.replace_entities(old, new));
         replaced.map_err(|failure| failure.error)?;
 
-        let table = self.logical_ports.entry(tenant.clone()).or_default();
-        changed
-            .into_iter()
-            .for_each(|(id, port)| table.set(id, port, sent));
-        if table.ports.is_empty() {
-            self.logical_ports.remove(&tenant);
+        let known = self.logical_ports.get(&tenant).map(|table| table.serial);
+        let serial = known.unwrap_or_else(|| self.state.next_serial());
+        for (id, port) in changed {
+            self.journal.mark(Slot(Class::LogicalPort, serial, id));
+            self.set_port(&tenant, serial, id, port);
         }
         self.announce_preemptions(now);
         Ok(())
+    }
+
+    fn set_port(&mut self, tenant: &Id, serial: Serial, id: u32, port: Option<FpcpPort>) {
+        let table = self.logical_ports.entry(tenant.clone()).or_default();
+        table.serial = serial;
+        table.set(id, port, Way::received(self.node.role).other());
+        if table.ports.is_empty() {
+            self.logical_ports.remove(tenant);
+        }
+    }
+
+    fn table_of(&self, slot: Slot) -> Option<(&Id, &Table)> {
+        self.logical_ports
+            .iter()
+            .find(|(_, table)| table.serial == slot.1)
+    }
+
+    pub(super) fn port_record(&self, slot: Slot) -> Option<Record> {
+        let (tenant, table) = self.table_of(slot)?;
+        Some(Record::LogicalPort {
+            tenant: tenant.clone(),
+            port: Message::new(table.ports.get(&slot.2)?),
+        })
+    }
+
+    pub(super) fn adopt_port(&mut self, slot: Slot, stored: Option<(Id, FpcpPort)>) {
+        let (tenant, port) = stored.unzip();
+        self.state.note_serial(slot.1);
+        if let Some(tenant) = tenant.or_else(|| Some(self.table_of(slot)?.0.clone())) {
+            self.set_port(&tenant, slot.1, slot.2, port);
+        }
     }
 
     fn replace_entities(&mut self, old: Entities, new: Entities) -> Result<()> {
@@ -172,7 +210,11 @@ impl Agent {
     pub(super) fn forget_deleted_ports(&mut self, written: &[Key]) {
         let tenants = written.iter().filter(|key| key.kind == Kind::Tenant);
         for key in tenants.filter(|key| self.state.record(key).is_none()) {
-            self.logical_ports.remove(&key.tenant);
+            let table = self.logical_ports.remove(&key.tenant).unwrap_or_default();
+            for id in table.ports.into_keys() {
+                self.journal
+                    .mark(Slot(Class::LogicalPort, table.serial, id));
+            }
         }
     }
 }

@@ -207,13 +207,14 @@ impl Agent {
         }
         orphans.sort_unstable();
         for number in orphans {
-            let Some(entry) = self.monitors.remove(number) else {
+            let Some(entry) = self.monitors.end(number, &mut self.journal) else {
                 continue;
             };
             let reading = match (entry.context, &entry.target.part) {
-                (Some(serial), Part::Values(part)) => {
-                    select(self.last_values(bearers.get(&serial).copied()), part)
-                }
+                (Some(serial), Part::Values(part)) => select(
+                    self.last_values(serial, bearers.get(&serial).copied()),
+                    part,
+                ),
                 _ => MonitorReport::default(),
             };
             self.monitors.ended.push((entry, reading));

@@ -4,6 +4,7 @@ mod events;
 mod readings;
 mod requests;
 mod settings;
+mod stored;
 mod target;
 mod tree;
 mod turns;
@@ -19,18 +20,11 @@ use self::target::{Subject, Target};
 use self::turns::{Allowance, Level};
 use crate::model::{Id, Serial};
 use crate::proto::{Monitor, MonitorReport};
+use crate::store::record::Owner as Asker;
+use crate::store::{Class, Journal};
 
 /// Counts monitors in the order of their registration.
 type Number = u64;
-
-/// Whom a request is from.
-#[derive(Clone)]
-struct Asker {
-    tenant: Id,
-    client: Id,
-    /// It may watch what all tenants share.
-    is_operator: bool,
-}
 
 struct Entry {
     owner: Asker,
@@ -56,7 +50,8 @@ pub struct Monitors {
     scheduled: BTreeSet<(Time, Number)>,
     last_number: Number,
     /// Requests with a delay.
-    waiting: BTreeMap<(Time, Number), Waiting>,
+    waiting: HashMap<Number, Waiting>,
+    delays: BTreeSet<(Time, Number)>,
     /// Monitors whose target the last transaction deleted, with their last values.
     ended: Vec<(Box<Entry>, MonitorReport)>,
     allowances: HashMap<Id, Allowance>,
@@ -73,13 +68,12 @@ impl Monitors {
         self.entries.len()
     }
 
-    pub fn planned(&self) -> Option<Time> {
-        let firsts = self
-            .scheduled
-            .first()
-            .into_iter()
-            .chain(self.waiting.keys().next());
-        firsts.map(|&(due, _)| due).min()
+    pub fn next_scheduled(&self) -> Option<Time> {
+        self.scheduled.first().map(|&(due, _)| due)
+    }
+
+    pub fn next_request(&self) -> Option<Time> {
+        self.delays.first().map(|&(due, _)| due)
     }
 
     pub fn count(&self, tenant: &str) -> usize {
@@ -105,14 +99,19 @@ impl Monitors {
         self.last_number
     }
 
-    fn add(&mut self, entry: Entry, due: Option<Time>) {
-        let number = self.next_number();
+    fn add(&mut self, number: Number, entry: Entry, due: Option<Time>) {
         let ids = self.by_id.entry(entry.owner.tenant.clone()).or_default();
         ids.insert(entry.config.monitor_id().into(), number);
         let subject = entry.target.subject.clone();
         self.by_subject.entry(subject).or_default().push(number);
         self.entries.insert(number, Box::new(entry));
         self.set_due(number, due);
+    }
+
+    /// Removes it from the store too.
+    fn end(&mut self, number: Number, journal: &mut Journal) -> Option<Box<Entry>> {
+        journal.mark(Class::Monitor.slot(number));
+        self.remove(number)
     }
 
     fn remove(&mut self, number: Number) -> Option<Box<Entry>> {

@@ -7,8 +7,7 @@ use super::Asker;
 use super::target::{Part, Subject, Target};
 use crate::FPC;
 use crate::agent::Agent;
-use crate::compile::{Way, counter};
-use crate::model::{Key, Kind, Link};
+use crate::model::{Key, Kind, Link, Serial};
 use crate::proto::{BearerCounters, Context, ContextCounters, MonitorReport, MonitorValue};
 use crate::yang::{self, Path};
 
@@ -254,14 +253,15 @@ impl Agent {
     }
 
     /// The counters of a bearer that the last commit removed.
-    pub(super) fn last_values(&self, bearer: Option<(SessionId, u32)>) -> Values {
-        bearer_values(bearer.map(|(session, slot)| {
-            let [ul, dl] = Way::BOTH.map(|way| {
-                let usage = self.pipeline.usage(session, counter(slot, way));
-                Some(usage.unwrap_or_default().into())
-            });
-            ContextCounters { ul, dl }
-        }))
+    pub(super) fn last_values(&self, serial: Serial, bearer: Option<(SessionId, u32)>) -> Values {
+        bearer_values(bearer.map(|(session, slot)| self.bearer_usage(session, serial, slot).into()))
+    }
+}
+
+impl From<[Usage; 2]> for ContextCounters {
+    fn from(usage: [Usage; 2]) -> Self {
+        let [ul, dl] = usage.map(|way| Some(way.into()));
+        Self { ul, dl }
     }
 }
 

@@ -17,6 +17,7 @@ use crate::proto::{
     ConfigResult, ConfigureReply, DeregisterMonitorRequest, EventType, Monitor, MonitorReply,
     MonitorReport, OpResult, Outcome, ProbeRequest, RegisterMonitorRequest,
 };
+use crate::store::Class;
 use crate::{Error, MonitorRequest, Result, limits, yang};
 
 /// Readings that one request may cause: many times what a full request of contexts takes, and a
@@ -25,9 +26,10 @@ const READINGS_PER_REQUEST: usize = 1 << 22;
 
 /// A request with a delay.
 pub struct Waiting {
-    asker: Asker,
-    request: MonitorRequest,
-    bytes: usize,
+    pub(super) due: Time,
+    pub(super) asker: Asker,
+    pub(super) request: MonitorRequest,
+    pub(super) bytes: usize,
 }
 
 fn check_count(count: usize, list: &str) -> Result<()> {
@@ -65,6 +67,7 @@ impl Agent {
             is_operator: is_operator && tenant == self.default_tenant,
             client: header.client_id().into(),
             tenant,
+            dpn: self.dpn().cloned(),
         };
         let mut reply = MonitorReply::default();
         if header.delay() == 0 {
@@ -74,11 +77,12 @@ impl Agent {
         }
         let due = now + Duration::from_millis(header.delay().into());
         self.check_room_to_wait(&asker.tenant, bytes)?;
-        self.delayed.hold(&asker.tenant, bytes);
         let number = self.monitors.next_number();
-        self.monitors.waiting.insert(
-            (due, number),
+        self.journal.mark(Class::DelayedMonitorRequest.slot(number));
+        self.add_waiting(
+            number,
             Waiting {
+                due,
                 asker,
                 request,
                 bytes,
@@ -88,19 +92,28 @@ impl Agent {
         Ok(reply)
     }
 
+    pub(super) fn add_waiting(&mut self, number: Number, waiting: Waiting) {
+        self.delayed.hold(&waiting.asker.tenant, waiting.bytes);
+        self.monitors.delays.insert((waiting.due, number));
+        self.monitors.waiting.insert(number, waiting);
+    }
+
+    pub(super) fn take_waiting(&mut self, number: Number) -> Option<Waiting> {
+        let waiting = self.monitors.waiting.remove(&number)?;
+        self.monitors.delays.remove(&(waiting.due, number));
+        self.delayed.release(&waiting.asker.tenant, waiting.bytes);
+        Some(waiting)
+    }
+
     pub(super) fn run_waiting(&mut self, now: Time) {
-        while let Some(first) = self
-            .monitors
-            .waiting
-            .first_entry()
-            .filter(|first| first.key().0 <= now)
+        while let Some(&(due, number)) = self.monitors.delays.first()
+            && due <= now
+            && self.stored.rights.shared
+            && let Some(Waiting {
+                asker, mut request, ..
+            }) = self.take_waiting(number)
         {
-            let Waiting {
-                asker,
-                mut request,
-                bytes,
-            } = first.remove();
-            self.delayed.release(&asker.tenant, bytes);
+            self.journal.mark(Class::DelayedMonitorRequest.slot(number));
             let (name, op_id) = (request.name(), request.header().op_id);
             let mut body = match self.carry_out(now, &asker, request) {
                 Ok(_) => ConfigureReply::default(),
@@ -172,24 +185,23 @@ impl Agent {
                 continue;
             }
             if let Some(old) = self.monitors.find(&asker.tenant, entry.config.monitor_id()) {
-                self.monitors.remove(old);
+                self.monitors.end(old, &mut self.journal);
             }
-            let due = match entry.style {
-                Style::Scheduled(time) => Some(time),
-                _ => entry.style.period().map(|period| now + period),
-            };
+            let due = entry.style.first_turn(now);
             // As in RMON, a value that starts beyond a threshold is reported. A rate has none yet.
             if matches!(entry.style, Style::Threshold(_)) && !entry.config.per_second() {
                 let crossed = entry.cross(reading.value);
                 reports.extend(crossed.map(|trigger| entry.report(now, trigger, reading)));
             }
-            self.monitors.add(entry, due);
+            let number = self.monitors.next_number();
+            self.journal.mark(Class::Monitor.slot(number));
+            self.monitors.add(number, entry, due);
         }
         Ok(reports)
     }
 
     /// Checks a monitor, and takes its first reading.
-    fn prepare(
+    pub(super) fn prepare(
         &self,
         now: Time,
         asker: &Asker,
@@ -327,6 +339,19 @@ impl Agent {
             let number = number
                 .ok_or_else(|| Error::missing("no monitor has this id").at_entry(list, key, id))?;
             let entry = &self.monitors.entries[&number];
+            if let Some(dpn) = self.reader_elsewhere(entry) {
+                let silent = || Error::missing(format_args!("DPN '{dpn}' has not given a reading"));
+                let mut report = match self.fetched_reading(number) {
+                    None if trigger == EventType::Probed => {
+                        return Err(silent().at_entry(list, key, id));
+                    }
+                    fetched => {
+                        fetched.unwrap_or_else(|| entry.report(now, trigger, Default::default()))
+                    }
+                };
+                (report.trigger, report.event) = (Some(trigger as u32), Some(trigger.into()));
+                return Ok((number, report));
+            }
             let (reading, cost) = self.reading(&entry.owner, &entry.target);
             spend(&mut spent, cost)?;
             Ok((number, entry.report(now, trigger, reading)))
@@ -350,7 +375,7 @@ impl Agent {
         )?;
         let mut reports = Vec::new();
         for (number, report) in found {
-            let entry = self.monitors.remove(number);
+            let entry = self.monitors.end(number, &mut self.journal);
             // Its own client learns that it has ended, whoever ended it.
             if let Some(entry) = entry.filter(|entry| entry.owner.client != asker.client) {
                 self.send_report(now, &entry.owner, report.clone());
@@ -384,7 +409,7 @@ impl Agent {
             .flat_map(|ids| ids.values());
         let is_own = |number: &Number| *self.monitors.entries[number].owner.client == *client;
         for number in Vec::from_iter(numbers.copied().filter(is_own)) {
-            self.monitors.remove(number);
+            self.monitors.end(number, &mut self.journal);
         }
     }
 }

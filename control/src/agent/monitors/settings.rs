@@ -104,6 +104,13 @@ impl Style {
         }
     }
 
+    pub fn first_turn(&self, now: Time) -> Option<Time> {
+        match self {
+            Self::Scheduled(time) => Some(*time),
+            _ => self.period().map(|period| now + period),
+        }
+    }
+
     pub fn period(&self) -> Option<Duration> {
         match self {
             Self::Periodic(period) | Self::Threshold(period) => Some(*period),

@@ -108,10 +108,17 @@ impl Agent {
     fn take_turn(&mut self, now: Time, due: Time, number: Number) -> usize {
         let entry = &self.monitors.entries[&number];
         let owner = entry.owner.clone();
+        // The end of a scheduled monitor must be stored, or it would report again.
+        let cannot_end = entry.style.period().is_none() && self.stored.rights.is_refusing;
+        if cannot_end || self.reader_elsewhere(entry).is_some() {
+            let wait = entry.style.period().unwrap_or(SECOND).max(SECOND);
+            self.monitors.set_due(number, Some(now + wait));
+            return 1;
+        }
         let Some(period) = entry.style.period() else {
             let (reading, cost) = self.reading(&owner, &entry.target);
             let report = entry.report(now, EventType::ScheduledReport, reading);
-            self.monitors.remove(number);
+            self.monitors.end(number, &mut self.journal);
             self.send_report(now, &owner, report);
             return cost;
         };

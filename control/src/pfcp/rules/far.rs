@@ -3,13 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pipeline_spec::Teid;
+use serde::{Deserialize, Serialize};
 
 use super::{Rule, Side, flag};
 use crate::pfcp::fault::{Cause, Fault, Result, RuleKind, at_most};
 use crate::pfcp::limits;
 use crate::pfcp::wire::{Field, Group, IeType};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FarAction {
     #[default]
     Drop,
@@ -20,7 +21,7 @@ pub enum FarAction {
 }
 
 /// The far end of an outer header. It has at least one address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Peer {
     pub teid: Teid,
     pub v4: Option<Ipv4Addr>,
@@ -37,7 +38,7 @@ impl Peer {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Far {
     pub id: u32,
     pub action: FarAction,
@@ -50,6 +51,7 @@ pub struct Far {
     pub copies: Vec<(Peer, Option<u8>)>,
     pub bar: Option<u32>,
     /// The request being served asks for an End Marker.
+    #[serde(skip)]
     pub marks_end: bool,
 }
 

@@ -12,12 +12,14 @@ pub use self::far::{Far, FarAction, Peer};
 pub use self::pdr::{Choice, Endpoint, Pdr};
 pub use self::qer::Qer;
 pub use self::urr::{Urr, Volumes, asks};
+use serde::{Deserialize, Serialize};
+
 use super::fault::{Cause, Fault, Result, RuleKind};
 use super::limits;
 use super::wire::{Field, Group, IeType};
 
 /// A source or destination interface (§8.2.2, §8.2.24). The N6-LAN counts as the core.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Side {
     #[default]
     Access,
@@ -81,7 +83,7 @@ pub fn find<R: Rule>(rules: &[R], id: u32) -> Option<&R> {
 
 /// Of its parameters only the delay binds: the others suggest, or are features that the node does
 /// not advertise.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Bar {
     id: u32,
     pub notification_delay: Duration,
@@ -106,7 +108,7 @@ impl Rule for Bar {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Rules {
     /// In the order of their precedence.
     pub pdrs: Vec<Pdr>,
@@ -124,6 +126,7 @@ pub struct Rules {
     /// The PDN type is Ethernet or non-IP.
     pub is_not_ip: bool,
     /// The request being served asks to drop what is buffered.
+    #[serde(skip)]
     pub drops_buffered: bool,
 }
 

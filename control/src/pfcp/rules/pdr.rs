@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use pipeline_spec::{Teid, Usage, limits as plane};
+use serde::{Deserialize, Serialize};
 
 use super::sdf::Sdf;
 use super::{Rule, Side};
@@ -12,7 +13,7 @@ use crate::pfcp::wire::{Field, Group, IeType};
 use crate::pfcp::{flow, limits};
 
 /// An F-TEID of the node.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Endpoint {
     pub teid: Teid,
     /// IPv4 first.
@@ -27,7 +28,7 @@ pub struct Choice {
     pub id: Option<u8>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Pdr {
     pub id: u16,
     /// The lowest goes first. An SGW-C gives none.
@@ -35,10 +36,12 @@ pub struct Pdr {
     pub source: Side,
     pub tunnel: Option<Endpoint>,
     /// Until the node has chosen.
+    #[serde(skip)]
     pub choice: Option<Choice>,
     pub network: Option<String>,
     pub ue: Vec<IpNet>,
     /// Whether the node has yet to choose an IPv4 and an IPv6 address.
+    #[serde(skip)]
     pub wants_address: [bool; 2],
     pub ue_is_destination: bool,
     pub framed_routes: Vec<IpNet>,
@@ -49,6 +52,7 @@ pub struct Pdr {
     pub qers: Vec<u32>,
     pub urrs: Vec<u32>,
     /// How much of its counter has been added to its URRs.
+    #[serde(skip)]
     pub counted: Usage,
 }
 

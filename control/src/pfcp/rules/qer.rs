@@ -1,11 +1,13 @@
 //! QoS enforcement rules (TS 29.244 §7.5.2.5).
 
+use serde::{Deserialize, Serialize};
+
 use super::Rule;
 use crate::pfcp::fault::{Fault, Result, RuleKind};
 use crate::pfcp::wire::{Field, Group, IeType};
 
 /// Each pair is uplink, then downlink.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Qer {
     pub id: u32,
     /// Names its meters. From one up, since its id leaves no bits to tell them apart.

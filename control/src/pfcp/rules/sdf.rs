@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use pipeline_spec::{Filter, Span, limits};
+use serde::{Deserialize, Serialize};
 
 use super::Pdr;
 use crate::pfcp::fault::{Fault, Result, RuleKind, at_most};
 use crate::pfcp::flow;
 use crate::pfcp::wire::Field;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sdf {
     id: Option<u32>,
     /// It is only an id, and means the filter of that id in another PDR.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::Rule;
 use crate::pfcp::fault::{Fault, Result, RuleKind, at_most};
 use crate::pfcp::limits;
@@ -25,7 +27,7 @@ pub mod asks {
 }
 
 /// Bytes in all, uplink and downlink (§8.2.13).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volumes([Option<u64>; 3]);
 
 impl Volumes {
@@ -54,7 +56,7 @@ pub struct Renewed {
     pub validity: bool,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Urr {
     pub id: u32,
     pub measures_time: bool,
@@ -77,6 +79,7 @@ pub struct Urr {
     pub linked: Vec<u32>,
     /// Takes the packets while there is no quota.
     pub quota_far: Option<u32>,
+    #[serde(skip)]
     pub renewed: Renewed,
     pub count: Count,
 }

@@ -57,7 +57,7 @@ pub async fn serve(mut call: Call, resource: Resource, dialect: Dialect) -> Answ
     let location = format!("{}/restconf/data{}", call.origin, edit.target.url());
     let (caller, headers) = (call.caller, call.headers);
     // One job, so that nothing comes between what the edit finds and what it changes.
-    let is_new = call.shared.handle.call(move |agent, now| {
+    let is_new = call.shared.handle.change(move |agent, now| {
         let mut editor = Editor {
             agent,
             caller: &caller,

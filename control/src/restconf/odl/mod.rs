@@ -65,7 +65,7 @@ pub async fn invoke(mut call: Call, (theirs, ours): Operation) -> Answer {
         ))
     });
     let ((request, granted, targets), caller) = (read.await?, call.caller);
-    let reply = (call.shared.handle).call(move |agent, now| apply(agent, &caller, now, request));
+    let reply = (call.shared.handle).request(caller, request, apply);
     let reply = reply.await?;
     // These have no result in their output.
     let is_of_client = [REGISTER, DEREGISTER].contains(&ours);

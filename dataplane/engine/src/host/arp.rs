@@ -46,6 +46,7 @@ pub(super) fn receive(
     }
     let interface = desk.view.tables.links.interface(item.interface);
     let (sender, target) = (IpAddr::from(arp.sender), IpAddr::from(arp.target));
+    desk.check_claim(interface, sender, mac);
     // A proxy must not answer a host that probes or announces its own address.
     let is_proxied = interface.proxies(target) && sender != target && !sender.is_unspecified();
     let is_asked = arp.operation == REQUEST

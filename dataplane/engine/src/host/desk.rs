@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-use pipeline_spec::{DropReason, Generated, Mac, Time};
+use pipeline_spec::{DropReason, Event, Generated, Mac, Time, TraceStep};
 
 use crate::counts::Counts;
 use crate::job::{Extent, Flags, Item, Next};
@@ -42,6 +42,7 @@ impl<'a> Desk<'a> {
             shared.tables.view(guard),
             &shared.counts[shared.tables.workers],
         );
+        shared.tables.tracer.set_time(now);
         Self {
             shared,
             view,
@@ -49,6 +50,25 @@ impl<'a> Desk<'a> {
             now,
             outgoing,
             worker: 0,
+        }
+    }
+
+    pub fn trace(&self, traced: u32, step: TraceStep) {
+        self.view.tables.tracer.note_number(traced, step);
+    }
+
+    pub fn count_drop(&self, traced: u32, reason: DropReason) {
+        self.counts.dropped(reason, 1);
+        self.trace(traced, TraceStep::Dropped(reason));
+    }
+
+    /// Tells the control side if `mac` claims one of the interface's own addresses.
+    pub fn check_claim(&self, interface: &Interface, address: IpAddr, mac: Mac) {
+        if mac != interface.mac
+            && interface.has_address(address)
+            && self.allow(Reply::Discovery).is_ok()
+        {
+            self.shared.raise(Event::Rival { mac });
         }
     }
 

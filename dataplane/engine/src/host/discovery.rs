@@ -64,6 +64,9 @@ pub(super) fn receive(
             .and_then(|neighbor| neighbor.mac());
         let offered =
             mac_option(&message[24..], TARGET_MAC)?.or(known.filter(|_| flags & SOLICITED != 0));
+        if let Some(mac) = offered {
+            desk.check_claim(interface, target.into(), mac);
+        }
         if let Some(mac) =
             offered.filter(|_| known.is_none() || known == offered || flags & OVERRIDE != 0)
         {

@@ -18,7 +18,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pipeline_spec::{Consumed, DropReason, Event, PortId, Time};
+use pipeline_spec::{Consumed, DropReason, Event, PortId, Time, TraceStep};
 use rtrb::{Consumer, Producer};
 
 use self::desk::{Desk, Outgoing};
@@ -49,6 +49,8 @@ pub struct Host<P> {
     rings: Vec<Rings<P>>,
     outgoing: VecDeque<Outgoing>,
     services: Services,
+    /// It has announcements to make once it is active.
+    was_passive: bool,
 }
 
 #[derive(Default)]
@@ -67,6 +69,7 @@ impl<P: Packet> Host<P> {
             rings,
             outgoing: VecDeque::new(),
             services: Services::default(),
+            was_passive: false,
         }
     }
 
@@ -77,6 +80,9 @@ impl<P: Packet> Host<P> {
             .outboxes
             .iter()
             .fold(false, |worked, outbox| outbox.lock().pump() | worked);
+        if self.was_passive != self.shared.tables.is_passive() {
+            self.announce();
+        }
         let guard = self.reader.pin();
         let mut desk = Desk::new(&self.shared, &guard, now, &mut self.outgoing);
         self.services.run_timers(&mut desk);
@@ -95,7 +101,7 @@ impl<P: Packet> Host<P> {
                     if let Err(reason) =
                         self.services.take(&mut desk, job.packet.bytes(), &job.item)
                     {
-                        desk.counts.dropped(reason, 1);
+                        desk.count_drop(job.item.traced, reason);
                     }
                     worked = true;
                 }
@@ -120,6 +126,7 @@ impl<P: Packet> Host<P> {
             match pool.allocate(bytes.len()) {
                 Some(mut packet) => {
                     packet.bytes_mut().copy_from_slice(bytes);
+                    packet.set_mark(item.traced);
                     // There is room, and only this thread fills the ring.
                     _ = ring.push(Job {
                         packet,
@@ -144,7 +151,7 @@ impl<P: Packet> Host<P> {
         [
             resolver.deadline(),
             reassembly.deadline(),
-            echoes.deadline(),
+            echoes.deadline().filter(|_| !self.was_passive),
             path_mtus.deadline(),
         ]
         .into_iter()
@@ -163,7 +170,10 @@ impl<P: Packet> Host<P> {
 
     /// Announces the node's addresses, and from now on asks for next hops ahead of their packets.
     pub fn announce(&mut self) {
-        self.services.resolver.announce(None);
+        self.was_passive = self.shared.tables.is_passive();
+        if !self.was_passive {
+            self.services.resolver.announce(None);
+        }
     }
 
     pub fn set_link(&mut self, port: PortId, up: bool) {
@@ -194,7 +204,9 @@ impl Services {
     fn run_timers(&mut self, desk: &mut Desk<'_>) {
         self.resolver.run_timers(desk);
         self.reassembly.run_timers(desk);
-        self.echoes.run_timers(desk);
+        if !desk.view.tables.is_passive() {
+            self.echoes.run_timers(desk);
+        }
         self.path_mtus.run_timers(desk);
     }
 
@@ -245,6 +257,9 @@ impl Services {
                 return Ok(());
             }
         };
-        consumed.map(|kind| desk.counts.consumed(kind, 1))
+        let kind = consumed?;
+        desk.counts.consumed(kind, 1);
+        desk.trace(item.traced, TraceStep::Consumed(kind));
+        Ok(())
     }
 }

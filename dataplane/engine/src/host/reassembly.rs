@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pipeline_spec::{Consumed, DropReason, InstanceId, Time};
+use pipeline_spec::{Consumed, DropReason, InstanceId, Time, TraceStep, Wait};
 
 use super::desk::Desk;
 use super::timers::Timers;
@@ -47,6 +47,8 @@ struct Partial {
     cost: usize,
     /// A bit for each ECN value that was seen.
     ecn: u8,
+    /// Each piece's number in a trace.
+    traced: Vec<u32>,
 }
 
 impl Reassembly {
@@ -122,20 +124,27 @@ impl Reassembly {
         }
         partial.end = partial.end.or((!fragment.more).then_some(end));
         partial.pieces.insert(start, data.to_vec());
+        partial.traced.push(item.traced);
         partial.ecn |= 1 << (header.class() & ip::ECN);
         (partial.received, partial.cost) = (partial.received + data.len(), partial.cost + cost);
         (self.fragments, self.bytes) = (self.fragments + 1, self.bytes + cost);
         if partial.end == Some(partial.received)
-            && let Some(whole) = self.remove(key)
+            && let Some(mut whole) = self.remove(key)
         {
-            let count = whole.pieces.len();
+            let traced = std::mem::take(&mut whole.traced);
             match whole.join::<H>() {
                 Ok((bytes, item)) => {
-                    desk.counts.consumed(Consumed::Reassembled, count - 1);
+                    desk.counts
+                        .consumed(Consumed::Reassembled, traced.len() - 1);
+                    for other in traced.into_iter().filter(|&own| own != item.traced) {
+                        desk.trace(other, TraceStep::Consumed(Consumed::Reassembled));
+                    }
                     desk.pass_on(bytes, item);
                 }
-                Err(reason) => desk.counts.dropped(reason, count),
+                Err(reason) => traced.iter().for_each(|&own| desk.count_drop(own, reason)),
             }
+        } else {
+            desk.trace(item.traced, TraceStep::Waiting(Wait::Fragments));
         }
         Ok(())
     }
@@ -151,10 +160,9 @@ impl Reassembly {
     }
 
     fn discard(&mut self, desk: &Desk<'_>, key: Key, reason: DropReason) {
-        desk.counts.dropped(
-            reason,
-            self.remove(key).map_or(0, |partial| partial.pieces.len()),
-        );
+        for traced in self.remove(key).into_iter().flat_map(|own| own.traced) {
+            desk.count_drop(traced, reason);
+        }
     }
 }
 

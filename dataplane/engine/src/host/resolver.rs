@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use pipeline_spec::{DropReason, Mac, PortId, Time, limits};
+use pipeline_spec::{DropReason, Mac, PortId, Time, TraceStep, Wait, limits};
 
 use super::desk::{Desk, Outgoing};
 use super::timers::Timers;
@@ -110,6 +110,7 @@ impl Resolver {
         if entry.held.len() >= HELD_PER_NEIGHBOR || self.held >= share {
             return Err(DropReason::NoNeighbor);
         }
+        desk.trace(item.traced, TraceStep::Waiting(Wait::Neighbor));
         entry.held.push_back(waiting);
         self.held += 1;
         Ok(())
@@ -231,9 +232,10 @@ impl Resolver {
             State::Stale => {}
         }
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
-        desk.counts.dropped(DropReason::NoNeighbor, held.len());
-        held.iter()
-            .for_each(|waiting| _ = report_unreachable(desk, waiting));
+        for waiting in &held {
+            desk.count_drop(waiting.item.traced, DropReason::NoNeighbor);
+            _ = report_unreachable(desk, waiting);
+        }
         desk.shared.neighbors.lock().release(key);
     }
 

@@ -19,11 +19,13 @@ mod statistics;
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ipnet::IpNet;
 use pipeline_spec::{
     Change, ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, Node,
-    Pipeline, Refusal, Route, Routing, SessionId, Slicing, Statistics, TableId, Usage, Volume,
+    Pipeline, Refusal, Route, Routing, SessionId, Slicing, Statistics, TableId, Trace, TraceFilter,
+    Usage, Volume,
 };
 
 pub use self::check::BadNode;
@@ -212,5 +214,17 @@ impl Pipeline for Publisher {
 
     fn next_event(&mut self) -> Option<Event> {
         self.shared.events.lock().pop_front()
+    }
+
+    fn set_passive(&mut self, is_passive: bool) {
+        self.shared.tables.passive.store(is_passive, Relaxed);
+    }
+
+    fn set_trace(&mut self, filter: Option<TraceFilter>) {
+        self.shared.tables.tracer.set(filter, &mut self.retired);
+    }
+
+    fn take_trace(&mut self) -> Trace {
+        self.shared.tables.tracer.take()
     }
 }

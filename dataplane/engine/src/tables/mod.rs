@@ -15,6 +15,8 @@ pub mod replies;
 pub mod rule_table;
 pub mod slices;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use pipeline_spec::{Node, Role, Settings, TableId, limits};
 
 use self::arena::Arena;
@@ -29,6 +31,7 @@ use self::rule_table::RuleTable;
 use self::slices::Slices;
 use crate::Resources;
 use crate::publish::{Guard, Swap};
+use crate::trace::Tracer;
 
 pub struct Tables {
     pub role: Role,
@@ -43,6 +46,8 @@ pub struct Tables {
     pub paths: Arena<Swap<Path>>,
     pub rule_tables: Arena<Swap<RuleTable>>,
     pub neighbors: NeighborTable,
+    pub passive: AtomicBool,
+    pub(crate) tracer: Tracer,
 }
 
 impl Tables {
@@ -60,7 +65,14 @@ impl Tables {
             paths: Arena::new(limits::PATHS),
             rule_tables: Arena::new(limits::TABLES),
             neighbors: NeighborTable::new(),
+            passive: AtomicBool::new(false),
+            tracer: Tracer::default(),
         }
+    }
+
+    #[inline(always)]
+    pub fn is_passive(&self) -> bool {
+        self.passive.load(Relaxed)
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! A burst's way to its sessions. Each stage starts the fetches that the next one needs, for all
 //! packets, so that their cache misses overlap.
 
-use pipeline_spec::{InterfaceId, PortId};
+use pipeline_spec::{DropReason, InterfaceId, PortId};
 
 use super::Pass;
 use super::usual::{Arrival, Fate, Glance, Parser};
@@ -40,7 +40,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             || slices.stamping
             || slices.needs_all_fields()
             || self.view.tables.settings.flow_source_port
-            || self.state.forgoes_short_way)
+            || self.state.forgoes_short_way
+            || self.is_followed)
     }
 
     #[inline(never)]
@@ -48,6 +49,12 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let port = self.view.tables.links.port(id);
         let bytes = packets.iter().map(|packet| packet.bytes().len()).sum();
         self.state.counts.received[usize::from(id.0)].add(packets.len(), bytes);
+        let tables = self.view.tables;
+        self.is_followed =
+            tables.tracer.is_on() && tables.tracer.choose(self.view.guard, id, packets);
+        if tables.is_passive() {
+            return self.refuse(packets);
+        }
         let Scratch {
             glances,
             items,
@@ -77,6 +84,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         self.serve_burst(packets, scratch);
     }
 
+    #[cold]
+    fn refuse(&mut self, packets: &mut Burst<P>) {
+        for packet in packets.drain(..) {
+            self.count_drop(self.traced(&packet), DropReason::Standby);
+        }
+    }
+
     /// Takes up to a burst from one of the rings of other threads.
     pub(super) fn take_jobs(&mut self, ring: usize, scratch: &mut Scratch) {
         let mut packets = Burst::new();
@@ -95,6 +109,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         if packets.is_empty() {
             return;
         }
+        self.is_followed = self.view.tables.tracer.is_on()
+            && packets.iter().any(|packet| self.traced(packet) != 0);
         let (glances, items) = (&mut scratch.glances, &mut scratch.items);
         for ((packet, glance), item) in packets.iter_mut().zip(glances).zip(items) {
             if item.flags.contains(Flags::UNPARSED) {

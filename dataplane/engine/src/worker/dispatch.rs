@@ -1,6 +1,6 @@
 //! Carrying one packet from step to step until it is sent, dropped or passed to another thread.
 
-use pipeline_spec::{Check, DropReason, Generated};
+use pipeline_spec::{Check, DropReason, Generated, TraceStep};
 
 use super::Pass;
 use crate::job::{Complaint, Errand, Flags, Item, Job, Next, Note, Outcome};
@@ -37,17 +37,21 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                 Next::Worker(worker) => return self.hand_off(packet, item, worker.into()),
                 Next::Hold { lane, page } => return self.hold(packet, item, lane, page),
                 Next::Host(errand) => {
+                    item.traced = self.traced(&packet);
                     if !self.ask_host(packet, item, errand) {
-                        self.state.counts.dropped(DropReason::HostBusy, 1);
+                        self.count_drop(item.traced, DropReason::HostBusy);
                     }
                     return;
                 }
                 Next::Complain(reason, complaint) => {
                     return self.complain(packet, item, reason, complaint);
                 }
-                Next::Drop(reason) => return self.state.counts.dropped(reason, 1),
-                Next::Consumed(kind) => return self.state.counts.consumed(kind, 1),
-                Next::Done => return,
+                Next::Drop(reason) => return self.count_drop(self.traced(&packet), reason),
+                Next::Consumed(kind) => {
+                    self.trace(&packet, TraceStep::Consumed(kind));
+                    return self.state.counts.consumed(kind, 1);
+                }
+                Next::Done => return self.trace(&packet, TraceStep::Fragmented),
             });
         }
     }
@@ -55,9 +59,10 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     /// A buffer for a packet that the worker makes.
     pub(super) fn make(&mut self, kind: Generated, length: usize) -> Option<P> {
         self.state.counts.generated(kind, 1);
-        let packet = self.io.allocate(length);
-        if packet.is_none() {
-            self.state.counts.dropped(DropReason::NoBuffer, 1);
+        let mut packet = self.io.allocate(length);
+        match &mut packet {
+            Some(packet) => packet.set_mark(0),
+            None => self.state.counts.dropped(DropReason::NoBuffer, 1),
         }
         packet
     }
@@ -72,6 +77,8 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
 
     #[inline]
     pub(super) fn hand_off(&mut self, packet: P, item: &Item, worker: usize) {
+        let traced = self.traced(&packet);
+        (self.view.tables.tracer).note_number(traced, TraceStep::HandedOff(worker as u8));
         let ring = self
             .state
             .rings
@@ -87,12 +94,12 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         }) {
             self.state.counts.handed_off.add(1);
         } else {
-            self.state.counts.dropped(DropReason::HandoffFull, 1);
+            self.count_drop(traced, DropReason::HandoffFull);
         }
     }
 
     fn complain(&mut self, packet: P, item: &Item, reason: DropReason, complaint: Complaint) {
-        self.state.counts.dropped(reason, 1);
+        self.count_drop(self.traced(&packet), reason);
         let kind = match complaint {
             Complaint::Icmp(Problem::TooBig { .. }) => Reply::TooBig,
             Complaint::Icmp(_) => Reply::IcmpError,

@@ -105,11 +105,11 @@ impl<P> Holds<P> {
         Some(self.nodes[list.head as usize].job.as_ref()?.item.held_since)
     }
 
-    pub fn drop_oldest(&mut self, number: u32) {
-        if let Some(mut list) = self.list(number) {
-            self.pop(&mut list);
-            self.lists[number as usize] = Some(list);
-        }
+    pub fn take_oldest(&mut self, number: u32) -> Option<Job<P>> {
+        let mut list = self.list(number)?;
+        let job = self.pop(&mut list);
+        self.lists[number as usize] = Some(list);
+        job
     }
 
     /// Drops every packet, and says how many there were.

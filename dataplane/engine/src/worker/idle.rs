@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pipeline_spec::{DropReason, RuleId, Time};
+use pipeline_spec::{DropReason, RuleId, Time, TraceStep, Wait};
 
 use super::Pass;
 use crate::job::{Flags, Item, Job, Next, Note};
@@ -29,6 +29,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         {
             status = status.with_paged(spell);
         }
+        let traced = self.traced(&packet);
         let (holds, limits) = (&mut self.state.holds, self.view.tables.settings.buffering);
         let own = status
             .list()
@@ -54,8 +55,9 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             )
         }) {
             holds.next_sweep = holds.next_sweep.min(item.held_since + limits.time);
+            (self.view.tables.tracer).note_number(traced, TraceStep::Waiting(Wait::IdleUe));
         } else {
-            self.state.counts.dropped(DropReason::BufferFull, 1);
+            self.count_drop(traced, DropReason::BufferFull);
         }
     }
 
@@ -133,8 +135,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             if due > self.now {
                 return Some(due);
             }
-            self.state.holds.drop_oldest(list);
-            self.state.counts.dropped(DropReason::BufferTimeout, 1);
+            let job = self.state.holds.take_oldest(list)?;
+            self.count_drop(self.traced(&job.packet), DropReason::BufferTimeout);
         }
     }
 

@@ -1,6 +1,6 @@
 //! A rule's meters and counters. Tokens are taken only once the packet is known to go on.
 
-use pipeline_spec::{DropReason, SliceId};
+use pipeline_spec::{DropReason, SliceId, TraceStep};
 
 use super::Pass;
 use super::session::Overrides;
@@ -76,6 +76,9 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             item.flags -= Flags::RELEASED;
             return Ok(Charge::Nothing);
         }
+        if self.traced(packet) != 0 {
+            self.trace_meters(packet, lane, rule);
+        }
         let assured = item.ticket.gbr == Gbr::Assured;
         if !rule
             .meters
@@ -92,6 +95,17 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         } else {
             Charge::Meters
         })
+    }
+
+    #[cold]
+    fn trace_meters(&self, packet: &P, lane: Lane<'a>, rule: &Rule) {
+        let read = |meter: &Meter| (meter.bucket.rate(), self.conforms(lane, meter));
+        for (rate, conforms) in rule.guarantee.iter().map(read) {
+            self.trace(packet, TraceStep::Guarantee { rate, conforms });
+        }
+        for (rate, conforms) in rule.meters.iter().map(read) {
+            self.trace(packet, TraceStep::Meter { rate, conforms });
+        }
     }
 
     /// `charge` is `None` if a meter dropped the packet.
@@ -164,7 +178,10 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             Some(_) => item.outer.class,
         };
         item.ticket.dscp = dscp.unwrap_or(own >> 2);
-        self.police_ticket(item)
+        self.police_ticket(item).inspect_err(|_| {
+            let (slice, dscp) = (item.ticket.slice, item.ticket.dscp);
+            self.trace(packet, TraceStep::Slice { slice, dscp });
+        })
     }
 
     pub(super) fn police_ticket(&mut self, item: &mut Item) -> Result<(), DropReason> {

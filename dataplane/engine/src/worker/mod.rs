@@ -31,7 +31,7 @@ use std::sync::Arc;
 use std::sync::atomic::{Ordering::Release, fence};
 use std::thread::Thread;
 
-use pipeline_spec::{DropReason, PortId, Time};
+use pipeline_spec::{DropReason, PortId, Time, TraceStep};
 use rtrb::{Consumer, Producer};
 
 use self::burst::Scratch;
@@ -88,6 +88,8 @@ struct Pass<'a, P, Io> {
     io: &'a mut Io,
     now: Time,
     ticks: Ticks,
+    /// A trace follows some packet of the burst.
+    is_followed: bool,
 }
 
 impl<P: Packet> Worker<P> {
@@ -206,13 +208,31 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             _ = state.rings.inbox.old_plans.push(old);
         }
         state.output.use_queues(view.slices.queued_ports);
+        view.tables.tracer.set_time(now);
         Self {
             view,
             state,
             io,
             now,
             ticks: now.into(),
+            is_followed: false,
         }
+    }
+
+    #[inline(always)]
+    fn trace(&self, packet: &P, step: TraceStep) {
+        self.view.tables.tracer.note(packet, step);
+    }
+
+    /// Counts the drop of the packet that had this number in the trace.
+    fn count_drop(&self, traced: u32, reason: DropReason) {
+        self.state.counts.dropped(reason, 1);
+        (self.view.tables.tracer).note_number(traced, TraceStep::Dropped(reason));
+    }
+
+    #[inline(always)]
+    fn traced(&self, packet: &P) -> u32 {
+        self.view.tables.tracer.number(packet)
     }
 
     fn read_notices(&mut self) {

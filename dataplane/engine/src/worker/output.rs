@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use pipeline_spec::{DropReason, PortId, SliceId, Time};
+use pipeline_spec::{DropReason, PortId, SliceId, Time, TraceStep};
 
 use super::Pass;
 use crate::budget::Budget;
@@ -58,16 +58,40 @@ impl<P: Packet> Batch<P> {
         if !self.tables.links.port(self.port).is_up() {
             return self.discard_all(DropReason::LinkDown);
         }
+        if self.tables.is_passive() {
+            return self.discard_all(DropReason::Standby);
+        }
         let (packets, bytes) = (self.packets.len(), self.bytes);
         if packets > 0 {
-            io.transmit(self.port, &mut self.packets);
+            match self.tables.tracer.is_on() {
+                true => self.transmit_and_trace(io),
+                false => io.transmit(self.port, &mut self.packets),
+            }
             self.bytes = self.packets.iter().map(|packet| packet.bytes().len()).sum();
             self.counts.sent[usize::from(self.port.0)]
                 .add(packets - self.packets.len(), bytes - self.bytes);
         }
     }
 
+    #[cold]
+    fn transmit_and_trace(&mut self, io: &mut impl Ports<Packet = P>) {
+        let (tracer, mut numbers) = (&self.tables.tracer, ArrayVec::<u32, BURST>::new());
+        for packet in &self.packets {
+            numbers.push(tracer.number(packet));
+            if let Some(&number @ 1..) = numbers.last() {
+                tracer.push(number, TraceStep::Leaving, packet.bytes());
+            }
+        }
+        io.transmit(self.port, &mut self.packets);
+        for &number in &numbers[..numbers.len() - self.packets.len()] {
+            tracer.note_number(number, TraceStep::Sent(self.port));
+        }
+    }
+
     fn discard_all(&mut self, reason: DropReason) {
+        for packet in &self.packets {
+            self.tables.tracer.note(packet, TraceStep::Dropped(reason));
+        }
         self.counts.dropped(reason, self.packets.len());
         self.packets.clear();
         self.bytes = 0;
@@ -91,12 +115,13 @@ impl<P: Packet> Outlet<P> for Batch<P> {
         let length = packet.bytes().len();
         match self.packets.try_push(packet) {
             Ok(()) => self.bytes += length,
-            Err(_) => self.counts.dropped(DropReason::TransmitFull, 1),
+            Err(full) => self.discard(full.element(), DropReason::TransmitFull),
         }
     }
 
     #[inline]
-    fn discard(&mut self, _: P, reason: DropReason) {
+    fn discard(&mut self, packet: P, reason: DropReason) {
+        self.tables.tracer.note(&packet, TraceStep::Dropped(reason));
         self.counts.dropped(reason, 1);
     }
 }
@@ -311,6 +336,8 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
             if queues.arrivals.is_full() {
                 queues.run(self.now, batch, self.io);
             }
+            let (slice, dscp) = (item.ticket.slice, item.ticket.dscp);
+            (self.view.tables.tracer).note(&packet, TraceStep::Slice { slice, dscp });
             queues.arrivals.push((packet, item.ticket));
         } else if item.flags.contains(Flags::URGENT) {
             batch.push(packet, self.io);

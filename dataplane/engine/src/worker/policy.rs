@@ -1,6 +1,6 @@
 //! A session's policy: the steps of the shared table's first rule that matches.
 
-use pipeline_spec::{Check, DropReason, Generated, Rewrite};
+use pipeline_spec::{Check, DropReason, Generated, Rewrite, TraceStep};
 
 use super::Pass;
 use super::encapsulate::Encapsulation;
@@ -43,6 +43,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             steps = &[];
         } else if let Some(matched) = matched {
             matched.counts[self.state.id].add(1, length);
+            self.trace(packet, TraceStep::Policy(matched.key));
         }
         let meter = |at: &u8| policy.meters.get(usize::from(*at));
         let mut overrides = Overrides::default();

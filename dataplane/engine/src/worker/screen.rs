@@ -2,7 +2,7 @@
 //! than a destination. ARP and neighbour discovery pass every table, so no rule can cut a link.
 
 use arrayvec::ArrayVec;
-use pipeline_spec::{DropReason, NextHop, PortId, SliceId, TableId};
+use pipeline_spec::{DropReason, NextHop, PortId, SliceId, TableId, TraceStep};
 
 use super::Pass;
 use super::encapsulate::Encapsulation;
@@ -196,6 +196,9 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             packet.bytes().len()
         };
         rule.counts[self.state.id].add(1, length);
+        if let Some(table) = self.view.network.binding(item.interface).filter {
+            self.trace(packet, TraceStep::Screened(table, rule.key));
+        }
         let mut exit = None;
         for step in &rule.steps {
             match step {

@@ -1,6 +1,6 @@
 //! A packet in its session: the first rule that matches, and that rule's action.
 
-use pipeline_spec::{Check, DropReason, NextHop, SliceId, UeToUe};
+use pipeline_spec::{Check, DropReason, NextHop, SliceId, TraceStep, UeToUe};
 
 use super::Pass;
 use super::encapsulate::Encapsulation;
@@ -66,6 +66,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         } else {
             choose(lane.program, header, None, item.outer.qfi, is_solicitation)?
         };
+        self.trace(packet, TraceStep::Rule(lane.program.session, rule.id));
         if transport::is_syn(&upper, bytes) && !rule.relay {
             self.clamp_mss::<H>(packet, item, lane, rule, upper.offset)?;
         }

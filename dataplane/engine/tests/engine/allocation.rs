@@ -37,6 +37,14 @@ impl Packet for Pooled {
     fn offload_udp6_checksum(&mut self, offset: usize) {
         self.0.offload_udp6_checksum(offset);
     }
+
+    fn mark(&self) -> u32 {
+        self.0.mark()
+    }
+
+    fn set_mark(&mut self, mark: u32) {
+        self.0.set_mark(mark);
+    }
 }
 
 struct Device(Vec<Pooled>);

@@ -1,0 +1,127 @@
+//! Reaching etcd: one member at a time, with a deadline on every call, and a lease that is kept up.
+
+use std::future::Future;
+use std::time::{Duration, Instant};
+
+use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::Settings;
+use crate::server::read_pem;
+use crate::store::{Shared, StoreError};
+
+/// For a call without much data. An election takes etcd up to two seconds, by default.
+pub const PATIENCE: Duration = Duration::from_millis(2500);
+/// For one with a megabyte or more.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Why the link to etcd must start afresh.
+#[derive(Debug, thiserror::Error)]
+pub enum Break {
+    #[error("{0}")]
+    Passing(String),
+    /// Trying again will not help.
+    #[error(transparent)]
+    Lasting(#[from] StoreError),
+}
+
+pub type Result<T> = std::result::Result<T, Break>;
+
+pub fn broken<T>(cause: impl ToString) -> Result<T> {
+    Err(Break::Passing(cause.to_string()))
+}
+
+pub fn describe(error: &etcd_client::Error) -> String {
+    fn root(error: &dyn std::error::Error) -> String {
+        error.source().map_or_else(|| error.to_string(), root)
+    }
+    match error {
+        etcd_client::Error::GRpcStatus(status) => {
+            std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root)
+        }
+        etcd_client::Error::TransportError(error) => root(error),
+        other => other.to_string(),
+    }
+}
+
+pub async fn within<T>(
+    patience: Duration,
+    call: impl Future<Output = std::result::Result<T, etcd_client::Error>>,
+) -> Result<T> {
+    match tokio::time::timeout(patience, call).await {
+        Ok(result) => result.or_else(|error| broken(describe(&error))),
+        Err(_) => broken(format!("no answer within {patience:?}")),
+    }
+}
+
+pub async fn soon<T>(
+    call: impl Future<Output = std::result::Result<T, etcd_client::Error>>,
+) -> Result<T> {
+    within(PATIENCE, call).await
+}
+
+#[derive(Clone)]
+pub struct Endpoints {
+    urls: Vec<String>,
+    options: ConnectOptions,
+    turn: usize,
+}
+
+impl Endpoints {
+    pub fn new(settings: &Settings) -> std::result::Result<Self, StoreError> {
+        let bad = |error| StoreError::Other(format!("[cluster.tls]: {error}"));
+        // A member that is cut off from the others then refuses, where it would keep silent.
+        let mut options = ConnectOptions::new().with_require_leader(true);
+        if let Some((ca, identity)) = &settings.tls {
+            let (ca, _) = read_pem::<CertificateDer>(ca, "certificate").map_err(bad)?;
+            let mut tls = TlsOptions::new().ca_certificate(Certificate::from_pem(ca));
+            if let Some((certificate, key)) = identity {
+                let certificate = read_pem::<CertificateDer>(certificate, "certificate");
+                let key = read_pem::<PrivateKeyDer>(key, "unencrypted private key");
+                let (certificate, key) = (certificate.map_err(bad)?.0, key.map_err(bad)?.0);
+                tls = tls.identity(Identity::from_pem(certificate, key));
+            }
+            options = options.with_tls(tls);
+        }
+        Ok(Self {
+            urls: settings.etcd.clone(),
+            options,
+            turn: 0,
+        })
+    }
+
+    /// The one that was last tried.
+    pub fn url(&self) -> &str {
+        &self.urls[self.turn.saturating_sub(1) % self.urls.len()]
+    }
+
+    pub async fn next(&mut self) -> Result<Client> {
+        self.turn += 1;
+        soon(Client::connect([self.url()], Some(self.options.clone()))).await
+    }
+}
+
+/// Renews a lease until it is aborted. It has a connection of its own, so that it
+/// waits behind no large read, and moves on quickly from a member that is silent.
+pub async fn keep_up(mut endpoints: Endpoints, lease: i64, time: Duration, shelf: Shared) {
+    loop {
+        let renew = async {
+            let mut client = endpoints.next().await?;
+            let (mut keeper, mut answers) =
+                within(time / 4, client.lease_keep_alive(lease)).await?;
+            loop {
+                let sent = Instant::now();
+                within(time / 4, keeper.keep_alive()).await?;
+                match within(time / 4, answers.message()).await? {
+                    Some(answer) if answer.ttl() > 0 => shelf.lock().lease_confirmed = Some(sent),
+                    _ => return broken::<()>("the lease has lapsed"),
+                }
+                tokio::time::sleep(time / 8).await;
+            }
+        };
+        if let Err(cause) = renew.await {
+            tracing::debug!("cannot renew the lease: {cause}");
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
