@@ -269,3 +269,25 @@ impl Writer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_store_of_a_newer_release_is_refused_and_left_untouched() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join(FILE);
+        let database = Database::create(&path).unwrap();
+        let transaction = database.begin_write().unwrap();
+        (transaction.open_table(FACTS).unwrap())
+            .insert("format", FORMAT + 1)
+            .unwrap();
+        transaction.commit().unwrap();
+        drop(database);
+        let before = fs::read(&path).unwrap();
+        let error = Disk::open(folder.path()).err().unwrap().to_string();
+        assert!(error.contains("from a newer release"), "{error}");
+        assert_eq!(fs::read(&path).unwrap(), before);
+    }
+}

@@ -20,7 +20,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use kedge_control::{Agent, Request, Server, Trouble};
 use kedge_engine::Engine;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use self::cores::Cores;
@@ -51,6 +51,8 @@ pub struct Arguments {
 pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     end_on_panic();
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("cannot handle signals")?;
+    // A file that may not grow is then an error like a full disk.
+    signal_hook::flag::register(SIGXFSZ, Arc::default()).context("cannot handle signals")?;
     let mut config = Config::load(&arguments.config, Purpose::Run)?;
     let reloader = Reloader::new(&arguments.config, &config);
     let listen = config.control.listen(&arguments.config);

@@ -1,5 +1,7 @@
 //! How fast the agent creates contexts, and what each costs in memory. It fails below its goals.
 
+mod store;
+
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
@@ -191,7 +193,9 @@ fn main() -> Result<()> {
     println!("create at 1,000 contexts  {few:>9.1} µs");
     println!("create at 1,000,000       {many:>9.1} µs   {growth:.2} times as much (goal 1.5)");
     println!("memory for a context      {bytes:>9.0} bytes (goal 2048)");
-    let met = share >= 0.5 && bulk >= 100_000.0 && growth <= 1.5 && bytes <= 2048.0;
+    let is_store_fast = store::measure(&runtime)?;
+    let met =
+        is_store_fast && share >= 0.5 && bulk >= 100_000.0 && growth <= 1.5 && bytes <= 2048.0;
     ensure!(met, "a goal is missed");
     Ok(())
 }
