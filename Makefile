@@ -6,7 +6,7 @@ DEMO_PACKAGES := iproute2 iputils-ping iperf3 ethtool procps util-linux
 # Tunnel peers and etcd, for the tests. Their daemons are only unpacked, and their libraries installed.
 PEER_DAEMONS := openvswitch-switch osmo-ggsn etcd-server etcd-client
 PEER_PACKAGES := openvswitch-common libgtp6 libosmocore19 libosmoctrl0 libosmogsm18 libosmovty9
-TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump curl openssl iptables
+TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump curl openssl iptables time
 BENCH_PACKAGES := dpdk-dev iproute2
 DEB_PACKAGES := debhelper build-essential
 LINT_PACKAGES := shellcheck git
