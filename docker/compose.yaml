@@ -9,7 +9,8 @@ x-common: &common
   image: ${KEDGE_IMAGE:-kedge}
   init: true
   cap_drop: [ALL]
-  cap_add: [NET_ADMIN, NET_RAW]
+  # Without SYS_NICE, Docker refuses the calls by which DPDK places huge pages.
+  cap_add: [NET_ADMIN, NET_RAW, SYS_NICE]
   working_dir: /usr/share/kedge/examples
   volumes: [".:/lab:ro"]
 
