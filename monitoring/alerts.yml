@@ -9,7 +9,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer."
 
-      # A node that stands by is as it should be.
+      # A standby carries no traffic, and KedgeStoreNotWritable covers its store.
       - alert: KedgeNotReady
         expr: kedge_ready == 0 unless on (job, instance) kedge_active == 0
         for: 2m
