@@ -27,7 +27,7 @@ pub mod text;
 mod trees;
 pub mod yang;
 
-pub use agent::{Agent, Caller, PortChange, Reload, Serving, fpcp_message};
+pub use agent::{Agent, Caller, Occasion, PortChange, Reload, Serving, fpcp_message};
 pub use client::{Client, ClientError, Credentials};
 pub use error::{Error, Result};
 pub use metrics::{Health, Trouble};

@@ -56,7 +56,7 @@ pub enum StoreError {
 /// In the order in which records are taken up. The values are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Class {
+pub enum Class {
     Trees = 1,
     Entity = 2,
     Cursors = 3,
@@ -95,7 +95,7 @@ impl Class {
 
 /// The place of one record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Slot(pub Class, pub u64, pub u32);
+pub struct Slot(pub Class, pub u64, pub u32);
 
 impl Slot {
     pub const FIRST_OWN: Self = Self(Class::Usage, 0, 0);
@@ -114,9 +114,9 @@ impl Slot {
     }
 }
 
-pub(crate) type Bytes = Arc<[u8]>;
+pub type Bytes = Arc<[u8]>;
 /// `None` empties the slot.
-pub(crate) type Write = (Slot, Option<Bytes>);
+pub type Write = (Slot, Option<Bytes>);
 
 /// The slots whose records have changed since they were last handed to the store.
 #[derive(Default)]

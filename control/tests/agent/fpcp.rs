@@ -335,3 +335,14 @@ fn a_bad_message_changes_nothing() {
     assert_eq!(rig.agent.get(""), before);
     assert_eq!(rig.down(1, 53), ["gtp 192.0.2.2 201"]);
 }
+
+#[test]
+fn ports_outlive_a_restart() {
+    let (mut rig, mut records) = (Rig::storing(), crate::stored::Records::default());
+    rig.change(AddPort(whole(1, json!([gtp_to(1)]), to_ue(1))));
+    records.store(&mut rig);
+    let (before, mut restarted) = (rig.down(1, 53), records.restart());
+    assert_eq!(restarted.down(1, 53), before);
+    restarted.change(ModifyProperty(port(1, json!({"properties": [gtp_to(2)]}))));
+    assert!(![before, Vec::new()].contains(&restarted.down(1, 53)));
+}

@@ -15,6 +15,7 @@ mod policy;
 mod rates;
 mod rig;
 mod slices;
+mod stored;
 mod streams;
 mod tenants;
 mod topology;

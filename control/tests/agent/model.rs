@@ -102,7 +102,7 @@ fn operation(rng: &mut Rng) -> Value {
     }
 }
 
-fn request(rng: &mut Rng) -> Value {
+pub fn request(rng: &mut Rng) -> Value {
     match rng.u8(..10) {
         0 => {
             let peer = json!({"remote-dpn-group-id": 1, "remote-endpoint-address": pick(rng, &[RAN, OTHER_RAN, "::1"])});
@@ -124,7 +124,7 @@ fn request(rng: &mut Rng) -> Value {
 }
 
 /// What becomes of a packet of each flow, and how much of a burst passes.
-fn forwarding(rig: &mut Rig) -> Vec<Vec<String>> {
+pub fn forwarding(rig: &mut Rig) -> Vec<Vec<String>> {
     let mut seen = Vec::new();
     for (n, port) in (1..=UES).flat_map(|n| [(n, 1), (n, 2)]) {
         rig.wait(Duration::from_secs(60));

@@ -120,7 +120,7 @@ pub fn tenant(id: &str, members: Value) -> Value {
 pub struct Rig {
     pub agent: Agent,
     simulation: Simulation,
-    now: Time,
+    pub now: Time,
 }
 
 impl Rig {

@@ -44,7 +44,7 @@ fn decode(write: &Write) -> Result<Option<Record>> {
 
 impl Agent {
     /// `writes` are in the order of their slots. Call [`settle`](Self::settle) afterwards.
-    pub(crate) fn adopt(&mut self, now: Time, writes: &[Write], occasion: Occasion) {
+    pub fn adopt(&mut self, now: Time, writes: &[Write], occasion: Occasion) {
         let had_misfits = !self.stored.misfits.is_empty();
         for (slot, _) in writes {
             self.journal.unmark(*slot);

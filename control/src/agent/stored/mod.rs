@@ -76,7 +76,7 @@ fn ribs(trees: &mut DataTrees) -> impl Iterator<Item = (&Option<String>, &mut Ve
 
 impl Agent {
     /// From now on it notes what changes. Call it before any context exists.
-    pub(crate) fn start_storing(&mut self, checkpoint: std::time::Duration) {
+    pub fn start_storing(&mut self, checkpoint: std::time::Duration) {
         (self.journal.is_on, self.state.index.keeps_pending) = (true, true);
         self.stored.checkpoints.interval = checkpoint;
         if let Some(pfcp) = &mut self.pfcp {
@@ -140,11 +140,12 @@ impl Agent {
         self.journal.mark(Class::Trees.slot(0));
     }
 
-    pub(crate) fn take_changed(&mut self, shared: bool, own: bool) -> Vec<Slot> {
+    /// The slots whose records have changed: those that a cluster shares, and the DPN's own.
+    pub fn take_changed(&mut self, shared: bool, own: bool) -> Vec<Slot> {
         self.journal.take(shared, own)
     }
 
-    pub(crate) fn writes(&mut self, slots: &[Slot]) -> Vec<Write> {
+    pub fn writes(&mut self, slots: &[Slot]) -> Vec<Write> {
         let write = |&slot| (slot, self.record(slot).map(|record| record.encode()));
         slots.iter().map(write).collect()
     }
