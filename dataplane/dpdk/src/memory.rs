@@ -22,12 +22,35 @@ pub fn available_bytes() -> Option<usize> {
     Some((kilobytes * 1024).min(limit.trim().parse().unwrap_or(usize::MAX)))
 }
 
-/// Over all page sizes, less what other processes have been promised.
+/// Over all page sizes, less what other processes have been promised. None counts as free where
+/// DPDK could not place it.
 pub fn free_huge_page_bytes() -> usize {
     let sizes = fs::read_dir("/sys/kernel/mm/hugepages")
         .into_iter()
         .flatten();
-    sizes.filter_map(|size| free_in(&size.ok()?.path())).sum()
+    let free = sizes.filter_map(|size| free_in(&size.ok()?.path())).sum();
+    if free > 0 && is_placing_barred() {
+        tracing::warn!(
+            "huge pages cannot be used: get_mempolicy is refused. In Docker, add the capability SYS_NICE"
+        );
+        return 0;
+    }
+    free
+}
+
+fn is_placing_barred() -> bool {
+    // SAFETY: With null pointers and no flags the call writes nothing.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_get_mempolicy,
+            0_usize,
+            0_usize,
+            0_usize,
+            0_usize,
+            0_usize,
+        )
+    };
+    result < 0 && std::io::Error::last_os_error().raw_os_error() == Some(libc::EPERM)
 }
 
 fn free_in(folder: &Path) -> Option<usize> {
