@@ -3,7 +3,7 @@
 use std::future::Future;
 use std::time::{Duration, Instant};
 
-use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
+use etcd_client::{Certificate, Client, ConnectOptions, GetOptions, Identity, TlsOptions};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::Settings;
@@ -11,9 +11,11 @@ use crate::server::read_pem;
 use crate::store::{Shared, StoreError};
 
 /// For a call without much data. An election takes etcd up to two seconds, by default.
-pub const PATIENCE: Duration = Duration::from_millis(2500);
+const PATIENCE: Duration = Duration::from_millis(2500);
 /// For one with a megabyte or more.
-pub const LONG_PATIENCE: Duration = Duration::from_secs(10);
+const LONG_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a member is asked for a sign of life during such a call.
+const PULSE: Duration = Duration::from_millis(250);
 
 /// Why the link to etcd must start afresh.
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +46,7 @@ pub fn describe(error: &etcd_client::Error) -> String {
     }
 }
 
-pub async fn within<T>(
+async fn within<T>(
     patience: Duration,
     call: impl Future<Output = std::result::Result<T, etcd_client::Error>>,
 ) -> Result<T> {
@@ -58,6 +60,27 @@ pub async fn soon<T>(
     call: impl Future<Output = std::result::Result<T, etcd_client::Error>>,
 ) -> Result<T> {
     within(PATIENCE, call).await
+}
+
+/// For a call that may carry much data. It has more time only while the member answers reads of
+/// `key`: the node may hold the turn, and then the whole cluster waits with it.
+pub async fn patiently<T>(
+    client: &Client,
+    key: &str,
+    call: impl Future<Output = std::result::Result<T, etcd_client::Error>>,
+) -> Result<T> {
+    let silence = async {
+        loop {
+            tokio::time::sleep(PULSE).await;
+            let count = GetOptions::new().with_count_only();
+            soon(client.kv_client().get(key, Some(count))).await?;
+        }
+    };
+    tokio::select! {
+        biased;
+        result = within(LONG_PATIENCE, call) => result,
+        result = silence => result,
+    }
 }
 
 #[derive(Clone)]

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use etcd_client::{Client, Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
 use serde_bytes::Bytes;
 
-use super::etcd::{LONG_PATIENCE, Result, broken, within};
+use super::etcd::{Result, broken, patiently};
 use crate::store::{Shared, Slot, Write};
 
 const PART_BYTES: usize = 512 << 10;
@@ -117,15 +117,15 @@ impl Log {
         first: i64,
         last: i64,
     ) -> Result<(BTreeMap<Slot, Option<crate::store::Bytes>>, usize)> {
-        let mut client = client.kv_client().max_decoding_message_size(usize::MAX);
+        let mut reader = client.kv_client().max_decoding_message_size(usize::MAX);
         let (mut writes, mut total, mut bytes) = (BTreeMap::new(), 0, Vec::new());
         let (mut entry, mut part) = (first, 0);
         while entry <= last {
             let range = GetOptions::new().with_range(self.key(last + 1, 0));
             let (from, before) = (self.key(entry, part), (entry, part));
-            let page = client.get(from, Some(range.with_limit(PARTS_PER_READ)));
+            let page = reader.get(from, Some(range.with_limit(PARTS_PER_READ)));
             // A writer that failed may have left parts beyond those of the one that succeeded.
-            for found in within(LONG_PATIENCE, page).await?.kvs() {
+            for found in patiently(client, &self.head_key, page).await?.kvs() {
                 let is_next = found.key() == self.key(entry, part).as_bytes();
                 let Some((&is_last, data)) = found.value().split_first().filter(|_| is_next) else {
                     continue;
@@ -151,7 +151,7 @@ impl Log {
     /// Each part is written only while `fence` holds and nobody else has moved the head.
     pub async fn append(
         &mut self,
-        client: &mut Client,
+        client: &Client,
         fence: &Compare,
         writes: &[Write],
     ) -> Result<()> {
@@ -161,7 +161,7 @@ impl Log {
     /// `start` is the entry that the log then starts with.
     async fn put(
         &mut self,
-        client: &mut Client,
+        client: &Client,
         fence: &Compare,
         writes: &[Write],
         start: i64,
@@ -175,12 +175,8 @@ impl Log {
             puts.extend(is_last.then(|| TxnOp::put(&*self.head_key, start.to_string(), None)));
             let unmoved = Compare::version(&*self.head_key, CompareOp::Equal, self.position);
             let transaction = Txn::new().when([fence.clone(), unmoved]).and_then(puts);
-            let patience = if parts > 1 {
-                LONG_PATIENCE
-            } else {
-                super::etcd::PATIENCE
-            };
-            let done = within(patience, client.txn(transaction)).await?;
+            let done =
+                patiently(client, &self.head_key, client.kv_client().txn(transaction)).await?;
             if !done.succeeded() {
                 return broken("another node has taken this one's place");
             }
@@ -197,7 +193,7 @@ impl Log {
     /// Replaces a log that has grown long by one entry. Gives etcd's revision if it did.
     pub async fn shorten(
         &mut self,
-        client: &mut Client,
+        client: &Client,
         fence: &Compare,
         shelf: &Shared,
     ) -> Result<Option<i64>> {
@@ -214,7 +210,9 @@ impl Log {
         self.put(client, fence, &all, start).await?;
         self.bytes -= before;
         let older = DeleteOptions::new().with_range(self.key(start, 0));
-        let deleted = within(LONG_PATIENCE, client.delete(self.key(0, 0), Some(older))).await?;
+        let mut writer = client.kv_client();
+        let delete = writer.delete(self.key(0, 0), Some(older));
+        let deleted = patiently(client, &self.head_key, delete).await?;
         Ok(deleted.header().map(|header| header.revision()))
     }
 }

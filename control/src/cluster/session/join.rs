@@ -6,7 +6,7 @@ use etcd_client::{Client, Compare, CompareOp, GetOptions, KeyValue, Txn, TxnOp, 
 
 use super::{Link, Session, Turn, text};
 use crate::cluster::Member;
-use crate::cluster::etcd::{LONG_PATIENCE, Result, broken, keep_up, soon, within};
+use crate::cluster::etcd::{Result, broken, keep_up, patiently, soon};
 use crate::store::{FORMAT, StoreError};
 
 impl Link {
@@ -34,7 +34,7 @@ impl Link {
         soon(client.txn(leave.and_then([TxnOp::delete(turn, None)]))).await?;
         let mut reader = client.kv_client().max_decoding_message_size(usize::MAX);
         let all = reader.get(&*live, Some(GetOptions::new().with_prefix()));
-        let mut all = within(LONG_PATIENCE, all).await?;
+        let mut all = patiently(&client, &live, all).await?;
         let next = all.header().map_or(0, |header| header.revision()) + 1;
         let options = WatchOptions::new().with_prefix().with_start_revision(next);
         let mut watcher = client.watch_client().max_decoding_message_size(usize::MAX);

@@ -6,7 +6,7 @@ use etcd_client::{Txn, TxnOp};
 
 use super::{Link, Session, Turn};
 use crate::cluster::Mail;
-use crate::cluster::etcd::{LONG_PATIENCE, Result, broken, soon, within};
+use crate::cluster::etcd::{Result, broken, patiently, soon};
 use crate::limits;
 use crate::store::{News, Order, Write};
 
@@ -88,7 +88,7 @@ impl Link {
             if own.is_empty() {
                 continue;
             }
-            if let Err(cause) = log.append(&mut session.client, fence, &own).await {
+            if let Err(cause) = log.append(&session.client, fence, &own).await {
                 self.tell(News::Failed(self.explain(&cause)));
                 return Err(cause);
             }
@@ -100,7 +100,7 @@ impl Link {
         for index in written {
             let log = &mut self.logs[index];
             if let Some(revision) = log
-                .shorten(&mut session.client, &fences[index], &self.shelf)
+                .shorten(&session.client, &fences[index], &self.shelf)
                 .await?
             {
                 self.compact(session, revision).await;
@@ -123,11 +123,10 @@ impl Link {
                 _ => letters.push(own),
             }
         }
+        let (mut writer, key) = (session.client.kv_client(), self.own_key("mail"));
         for letter in letters {
-            let put = session
-                .client
-                .put(self.own_key("mail"), letter, self.leased());
-            within(LONG_PATIENCE, put).await?;
+            let put = writer.put(&*key, letter, self.leased());
+            patiently(&session.client, &key, put).await?;
         }
         Ok(())
     }
