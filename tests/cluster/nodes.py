@@ -3,7 +3,7 @@
 import re
 from functools import cached_property
 
-from harness import KEDGE, config, fpc
+from harness import KEDGE, Failure, config, fpc
 from harness.fpc import GPP, Tunnel
 from harness.netns import Namespace, wait_until
 from harness.node import Node
@@ -80,7 +80,16 @@ class Member(Node):
         return self.show("cluster")
 
     def wait_for(self, **wanted):
-        self._process.wait_for(lambda: wanted.items() <= self.status().items(), f"be {wanted}")
+        def is_so():
+            try:
+                return wanted.items() <= self.status().items()
+            except Failure as failure:
+                # A read shares the fate of the writes that it has seen.
+                if "cannot be stored" not in str(failure):
+                    raise
+                return False
+
+        self._process.wait_for(is_so, f"be {wanted}")
 
     def send(self, request):
         """The operation's output, whatever its result."""

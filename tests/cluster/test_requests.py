@@ -183,9 +183,9 @@ def test_queries_probes_and_monitors_reach_the_node_that_counts(nodes):
 
     b.forwards(6)
     probed = c.api.invoke("ietf-dmm-fpc:probe", client | {"targets": [{"target": "usage"}]})
-    assert [own["kedge:value"] for own in probed.value["kedge:reports"]] == ["4"]
+    assert [own["value"] for own in probed.value["kedge:reports"]] == ["4"]
 
-    c.api.configure(fpc.delete("ue-6"))
+    b.api.configure(fpc.delete("ue-6"))
     last = next(own for own in reports if own["kedge:event"] == "kedge:target-deleted")
     assert last["kedge:value"] == "4"
 
