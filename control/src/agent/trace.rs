@@ -31,7 +31,7 @@ pub struct Tracing {
     next_hops: NextHops,
     next_review: Time,
     /// How far the counts of [`Agent::losses`] are explained.
-    told: [u64; 3],
+    told: [u64; 4],
 }
 
 struct Way {
@@ -121,17 +121,21 @@ impl Agent {
     }
 
     /// Each with its name and meaning.
-    fn losses(&self) -> [(&'static str, &'static str, u64); 3] {
+    fn losses(&self) -> [(&'static str, &'static str, u64); 4] {
         let statistics = self.pipeline.statistics();
         let [oversized, no_buffer] = UNSEEN.map(|reason| {
             let count = statistics.drops.iter().find(|(own, _)| *own == reason);
             let count = count.map_or(0, |(_, count)| *count);
             (reason.name(), reason.meaning(), count)
         });
-        let missed = statistics.ports.iter().map(|port| port.device.missed);
+        let devices = || statistics.ports.iter().map(|port| port.device);
         let meaning = "A device's receive ring was full.";
-        let missed = ("device_missed", meaning, missed.sum());
-        [oversized, no_buffer, missed]
+        let count = devices().map(|own| own.missed).sum();
+        let missed = ("device_missed", meaning, count);
+        let meaning = "A device refused a frame that was damaged or too long.";
+        let count = devices().map(|own| own.receive_errors).sum();
+        let errors = ("device_receive_errors", meaning, count);
+        [oversized, no_buffer, missed, errors]
     }
 }
 
@@ -199,7 +203,7 @@ impl Tracing {
         }
     }
 
-    fn tell(&mut self, losses: [(&str, &str, u64); 3], report: &mut TraceReport) {
+    fn tell(&mut self, losses: [(&str, &str, u64); 4], report: &mut TraceReport) {
         for ((reason, meaning, count), told) in losses.into_iter().zip(&mut self.told) {
             if count > *told {
                 report.unseen_drops.push(UnseenDrops {

@@ -63,8 +63,8 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         "pcapng is not for a terminal; name a file, or pipe it into `wireshark -k -i -`"
     );
     let client = arguments.endpoint.connect()?;
-    let ports = client.ports()?.ports.into_iter().map(|port| port.name);
     let mut next = client.trace(arguments.request())?;
+    let ports = client.ports()?.ports.into_iter().map(|port| port.name);
     let mut output = Output::open(arguments, prints, ports)?;
     let is_stopped = stop_flag()?;
     tracing::info!("the trace is on");
