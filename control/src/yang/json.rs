@@ -47,6 +47,8 @@ fn hint(text: &str, error: &serde_json::Error) -> Option<&'static str> {
         '\'' => Some(" (JSON takes only double quotes)"),
         '\u{a0}' | '\u{200b}' | '\u{feff}' => Some(" (that is an unusual space)"),
         '/' | '#' => Some(" (JSON has no comments)"),
+        '`' => Some(" (remove the Markdown fence)"),
+        'N' | 'I' | 'T' | 'F' => Some(" (only true, false and null go without quotes)"),
         _ => None,
     }
 }

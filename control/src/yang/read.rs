@@ -129,7 +129,7 @@ pub fn put_value(out: &mut Vec<u8>, field: &Field, json: &Json<'_>, module: &str
             return Err(expected("a name", json));
         };
         if !field.options.bits {
-            put(out, field, enum_value(names, text)?);
+            put(out, field, enum_value(names, text.trim())?);
             return Ok(());
         }
         for name in text.split_whitespace() {

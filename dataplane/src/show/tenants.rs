@@ -42,11 +42,21 @@ pub const POOLS: Kind = Kind {
 };
 pub const DESCRIPTORS: Kind = Kind {
     path: "fpc-policy/descriptors",
-    columns: &[("DESCRIPTOR", "descriptor-id"), STATE, ("MATCHES", REST)],
+    columns: &[
+        ("DESCRIPTOR", "descriptor-id"),
+        STATE,
+        ("TYPE", "descriptor-type"),
+        ("MATCHES", REST),
+    ],
 };
 pub const ACTIONS: Kind = Kind {
     path: "fpc-policy/actions",
-    columns: &[("ACTION", "action-id"), STATE, ("DOES", REST)],
+    columns: &[
+        ("ACTION", "action-id"),
+        STATE,
+        ("TYPE", "action-type"),
+        ("DOES", REST),
+    ],
 };
 pub const POLICIES: Kind = Kind {
     path: "fpc-policy/policies",

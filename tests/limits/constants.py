@@ -1,0 +1,43 @@
+"""The limits as the Rust source states them."""
+
+import re
+from functools import cache
+
+from harness import ROOT
+
+# Every constant of these is a limit.
+COMPLETE = {
+    "node": "pipeline-spec/src/limits.rs",
+    "agent": "control/src/limits.rs",
+    "pfcp": "control/src/pfcp/limits.rs",
+}
+FILES = COMPLETE | {
+    "host": "dataplane/engine/src/host/mod.rs",
+    "reassembly": "dataplane/engine/src/host/reassembly.rs",
+    "resolver": "dataplane/engine/src/host/resolver.rs",
+    "config": "dataplane/src/config/mod.rs",
+    "capture": "dataplane/src/capture/mod.rs",
+    "policy": "control/src/compile/policy.rs",
+    "vports": "control/src/agent/policy_sets.rs",
+    "monitors": "control/src/agent/monitors/requests.rs",
+    "selectors": "control/src/slicing/overlap.rs",
+}
+
+
+@cache
+def definitions(area):
+    source = (ROOT / FILES[area]).read_text()
+    return dict(re.findall(r"^(?:pub\S* )?const (\w+): [\w:]+ =\s+([^;]+);", source, re.MULTILINE))
+
+
+def value(name):
+    """Of `area::NAME`. A time is in seconds."""
+
+    def other(found):
+        return str(value(f"{'pfcp' if 'pfcp' in found[1] else 'node'}::{found[2]}"))
+
+    area, constant = name.split("::")
+    text = re.sub(r"([\w:]*)limits::(\w+)", other, definitions(area)[constant])
+    text = re.sub("Duration::from_secs|crate::BitRate", "", text).replace("/", "//")
+    assert re.fullmatch(r"[\d_ ()<*/+-]+", text), f"{name} is {text}"
+    return eval(text)
