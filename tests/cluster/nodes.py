@@ -77,19 +77,16 @@ class Member(Node):
         return self.home.start(KEDGE, *words, "--endpoint=http://127.0.0.1:50051")
 
     def status(self):
-        return self.show("cluster")
+        try:
+            return self.show("cluster")
+        except Failure as failure:
+            # A read shares the fate of the writes that it has seen, as when etcd has just gone.
+            if "cannot be stored" not in str(failure):
+                raise
+            return self.show("cluster")
 
     def wait_for(self, **wanted):
-        def is_so():
-            try:
-                return wanted.items() <= self.status().items()
-            except Failure as failure:
-                # A read shares the fate of the writes that it has seen.
-                if "cannot be stored" not in str(failure):
-                    raise
-                return False
-
-        self._process.wait_for(is_so, f"be {wanted}")
+        self._process.wait_for(lambda: wanted.items() <= self.status().items(), f"be {wanted}")
 
     def send(self, request):
         """The operation's output, whatever its result."""
