@@ -7,7 +7,8 @@ DEMO_PACKAGES := iproute2 iputils-ping iperf3 ethtool procps util-linux
 PEER_DAEMONS := openvswitch-switch osmo-ggsn etcd-server etcd-client
 PEER_PACKAGES := openvswitch-common libgtp6 libosmocore19 libosmoctrl0 libosmogsm18 libosmovty9
 TEST_PACKAGES := $(DEMO_PACKAGES) $(PEER_PACKAGES) tshark tcpdump curl openssl iptables time
-BENCH_PACKAGES := dpdk-dev iproute2
+BENCH_PACKAGES := dpdk-dev iproute2 valgrind openvswitch-common
+BENCH_DAEMONS := openvswitch-switch openvswitch-switch-dpdk
 DEB_PACKAGES := debhelper build-essential
 LINT_PACKAGES := shellcheck git
 
@@ -15,7 +16,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
 PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/install
 
-.PHONY: build test test-shared demo bench soak lint venv
+.PHONY: build test test-shared demo bench bench-short guard soak lint venv
 .PHONY: deb image base-image docker-tools test-docker test-install test-fresh
 .NOTPARALLEL:
 
@@ -78,9 +79,23 @@ demo: build venv
 	@test "$$(id -u)" != 0 || scripts/install-packages $(DEMO_PACKAGES)
 	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m demo
 
+# With kedge among the packages, the others use the libraries that were built for it.
+BENCH_BUILD := cargo build --release --locked --package kedge
 bench: build venv
 	@scripts/install-packages $(BENCH_PACKAGES)
-	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m perf
+	@test -d .venv/bench || scripts/unpack-packages $(abspath .venv/bench) $(BENCH_DAEMONS)
+	$(BENCH_BUILD) --package kedge-perf --package kedge-guard --bins
+	$(BENCH_BUILD) --package kedge-load --bin kedge-load
+	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m perf $(BENCH)
+
+bench-short: build venv
+	@scripts/install-packages $(BENCH_PACKAGES)
+	@KEDGE=$(TARGET)/release/kedge $(VENV)/python -m perf --short $(BENCH)
+
+# Instructions per packet and bytes per context, against their budgets.
+guard:
+	@scripts/install-packages build-essential valgrind
+	cargo run --release --locked --package kedge-guard
 
 SOAK_SECONDS := 3600
 soak: build venv

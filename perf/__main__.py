@@ -1,27 +1,37 @@
-"""Runs the cases in interleaved rounds, prints a table and writes it as JSON."""
+"""Measures kedge beside its peers, prints the figures, and writes them as JSON and charts."""
 
 import argparse
+import itertools
 import json
 import os
+import platform
 import statistics
+import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import ROOT, Failure, Json
+from perf import latency, report
 from perf.cases import CASES, Case, Load
-from perf.rates import Bench, Rate
+from perf.files import Files
+from perf.rates import PROGRAMS, Bench, Rate
 
 _HUGE_PAGES = Path("/sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages")
 _MBUF_BYTES = 2560
+# Each prints its own table, and fails if it misses a target.
+_PARTS = ("kedge-guard", "scheduler", "classifier", "selectors", "pfcp", "agent")
 
 
 @contextmanager
-def _huge_pages(packets: int) -> Iterator[None]:
+def _huge_pages(loads: list[Load]) -> Iterator[None]:
+    # Open vSwitch makes a pool of 262,144 buffers.
+    buffers = sum(350_000 if load.program == "ovs" else load.packets + 40_000 for load in loads)
     before = int(_HUGE_PAGES.read_text())
-    wanted = before + 256 + packets * _MBUF_BYTES // 2**21
+    wanted = before + 128 + buffers * _MBUF_BYTES // 2**21
     try:
         _HUGE_PAGES.write_text(str(wanted))
         if int(_HUGE_PAGES.read_text()) < wanted:
@@ -31,70 +41,89 @@ def _huge_pages(packets: int) -> Iterator[None]:
         _HUGE_PAGES.write_text(str(before))
 
 
-def _run(cases: list[Case], rounds: int, seconds: float, folder: Path) -> dict[Load, list[Rate]]:
-    loads = dict.fromkeys(load for case in cases for load in (case.base, case.load))
-    benches = [Bench(load, folder / str(at)) for at, load in enumerate(loads)]
-    for bench in benches:
-        if bench.load.program == "kedge":
-            bench.check_output()
+def _rows(cases: list[Case], files: Files, rounds: int, seconds: float) -> list[Json]:
+    """The loads of these cases take turns."""
+    loads = list(dict.fromkeys(load for case in cases for load in (case.base, case.load)))
     rates: dict[Load, list[Rate]] = {load: [] for load in loads}
-    for number in range(rounds):
-        print(f"round {number + 1} of {rounds}", file=sys.stderr)
-        for bench in benches:
-            rates[bench.load].append(bench.measure(seconds))
-    return rates
+    with _huge_pages(loads), ExitStack() as owner:
+        benches = {load: Bench(owner, load, files) for load in loads}
+        for _ in range(rounds):
+            for load, bench in benches.items():
+                rates[load].append(bench.measure(seconds))
+    return [_row(case, rates[case.load], rates[case.base]) for case in cases]
 
 
-def _row(case: Case, rates: dict[Load, list[Rate]]) -> Json:
-    own, base = ([rate.mpps for rate in rates[load]] for load in (case.load, case.base))
-    ratios = [a / b for a, b in zip(own, base, strict=True)]
+def _row(case: Case, own: list[Rate], base: list[Rate]) -> Json:
     row: Json = {"case": case.name, "base": case.base_name, "target": case.target}
-    row |= {"mpps": own, "base_mpps": base, "ratios": ratios, "ratio": statistics.median(ratios)}
+    row |= {"mpps": [rate.mpps for rate in own], "base_mpps": [rate.mpps for rate in base]}
     if added := case.load.sessions - case.base.sessions:
-        grown = rates[case.load][0].resident_bytes - rates[case.base][0].resident_bytes
+        grown = own[0].resident_bytes - base[0].resident_bytes
         row["process_bytes_per_context"] = round(grown / added)
+    if case.load.handovers:
+        moved = statistics.median(rate.handovers_per_second for rate in own)
+        row["handovers_per_second"] = {"asked": case.load.handovers, "done": moved}
     return row
 
 
-def _print(row: Json) -> None:
-    target, ratios = row["target"], row["ratios"]
-    verdict = (
-        "" if target is None else f"{'meets' if row['ratio'] >= target else 'MISSES'} {target}"
-    )
-    print(
-        f"{row['case']:30}{statistics.median(row['mpps']):6.2f} Mpps  {row['ratio']:.2f} of "
-        f"{row['base']:11}({min(ratios):.2f} to {max(ratios):.2f})  {verdict}"
-    )
-    if size := row.get("process_bytes_per_context"):
-        print(f"{'':30}{size} bytes per context in the whole process")
+def _latency(files: Files, rounds: int, seconds: float) -> list[Json]:
+    with _huge_pages([Load()] * 3):
+        return [latency.measure(files, rounds, seconds)]
+
+
+def _part(name: str) -> list[Json]:
+    done = subprocess.run([PROGRAMS / name], capture_output=True, text=True)
+    if not done.stdout:
+        raise Failure(done.stderr)
+    miss = done.stderr.strip().splitlines()[:1] if done.returncode else []
+    return [{"program": name, "output": "\n".join([done.stdout.rstrip(), *miss])}]
+
+
+def _machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    models = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return f"{os.cpu_count()} cores of {next(models, platform.machine())}"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m perf", description=__doc__)
     parser.add_argument("--short", action="store_true", help="the headline cases only")
-    parser.add_argument("--only", help="the cases whose name holds this", action="append")
+    parser.add_argument("--only", help="what has this in its name", action="append")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=1.5, help="of each load in each round")
-    parser.add_argument("--out", type=Path, default=ROOT / "target/bench.json")
+    parser.add_argument("--seconds", type=float, default=0.7, help="of each load in each round")
+    parser.add_argument("--out", type=Path, default=ROOT / "target/bench", help="a folder")
     options = parser.parse_args()
-    cases = [case for case in CASES if case.short or not options.short]
-    cases = [case for case in cases if any(part in case.name for part in options.only or [""])]
-    if not cases or options.rounds < 1 or options.seconds <= 0:
-        parser.error("that leaves nothing to measure")
-    if os.geteuid() != 0:
-        parser.error("it needs root, for huge pages and network namespaces")
-    try:
-        with TemporaryDirectory() as folder, _huge_pages(max(case.load.packets for case in cases)):
-            rates = _run(cases, options.rounds, options.seconds, Path(folder))
-    except Failure as failure:
-        print(failure, file=sys.stderr)
-        return 1
-    rows = [_row(case, rates) for case in cases]
-    for row in rows:
-        _print(row)
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.write_text(json.dumps(rows, indent=2) + "\n")
-    return 0
+    timing = (options.rounds, options.seconds)
+
+    def is_wanted(name: str, short: bool = False) -> bool:
+        return (short or not options.short) and any(part in name for part in options.only or [""])
+
+    results: Json = {"machine": _machine(), "rounds": options.rounds, "seconds": options.seconds}
+    results |= {"rates": [], "latency": [], "parts": [], "failures": []}
+    with TemporaryDirectory() as folder:
+        files = Files(Path(folder))
+        steps: list[tuple[str, str, Callable[[], list[Json]]]] = []
+        cases = (case for case in CASES if is_wanted(case.name, case.short))
+        for name, group in itertools.groupby(cases, lambda case: case.group):
+            steps.append((name, "rates", partial(_rows, list(group), files, *timing)))
+        if is_wanted("latency"):
+            steps.append(("latency", "latency", partial(_latency, files, *timing)))
+        steps += [(name, "parts", partial(_part, name)) for name in _PARTS if is_wanted(name)]
+        if not steps or options.rounds < 1 or not options.seconds >= 0.01:
+            parser.error("that leaves nothing to measure")
+        if os.geteuid() != 0:
+            parser.error("it needs root, for huge pages and network namespaces")
+        options.out.mkdir(parents=True, exist_ok=True)
+        for name, kind, step in steps:
+            print(f"measuring: {name}", file=sys.stderr)
+            try:
+                results[kind] += step()
+            except (Failure, OSError) as failure:
+                print(failure, file=sys.stderr)
+                results["failures"].append(name)
+            (options.out / "bench.json").write_text(json.dumps(results, indent=2) + "\n")
+    report.write_charts(results, options.out)
+    print(report.figures(results))
+    return 1 if results["failures"] else 0
 
 
 sys.exit(main())

@@ -22,6 +22,12 @@ class Load:
     bearers: bool = False
     slices: int = 0
     workers: int = 1
+    # Each worker receives the sessions of the other.
+    crossed: bool = False
+    # A second.
+    handovers: int = 0
+    # The sessions come over PFCP, shaped like those of Open5GS.
+    pfcp: bool = False
 
     def peer(self) -> "Load":
         """testpmd on the same capture."""
@@ -30,6 +36,8 @@ class Load:
 
 @dataclass(frozen=True)
 class Case:
+    # The loads of a group take turns.
+    group: str
     name: str
     load: Load
     base: Load
@@ -38,32 +46,50 @@ class Case:
     short: bool = False
 
 
-def _beside_testpmd(name: str, load: Load, target: float | None, short: bool = False) -> Case:
-    # Both directions are compared with the downlink's frames, as the peers' figures were.
-    return Case(name, load, replace(load, uplink=False).peer(), "testpmd", target, short)
+def _both_ways(case: Case) -> list[Case]:
+    # testpmd has the downlink's frames for both, as it had for the figures of other programs.
+    base = replace(case.base, uplink=case.base.program == "kedge")
+    up = replace(case, name=f"{case.name}, up", load=replace(case.load, uplink=True), base=base)
+    return [replace(case, name=f"{case.name}, down"), up]
 
 
-def _cases(uplink: bool) -> list[Case]:
-    plain = Load(uplink=uplink)
-    large = replace(plain, sessions=65_536, packets=65_536)
-    million = replace(plain, sessions=1_000_000, packets=1_000_000)
-    cases = [
-        _beside_testpmd("1,000 sessions", plain, 0.45, short=True),
-        _beside_testpmd("65,536 sessions", large, 0.30, short=True),
-        Case("1,000,000 sessions", million, replace(million, sessions=65_536), "65,536", 0.6),
-        _beside_testpmd("IMIX", replace(plain, sizes=IMIX), None),
-        _beside_testpmd("1400 bytes", replace(plain, sizes=(1400,)), None),
-        Case("GRE", replace(plain, tunnel="gre"), plain, "plain", 1.0),
-        Case("IP-in-IP", replace(plain, tunnel="ipinip"), plain, "plain", 1.0),
-        Case("IPv6", replace(plain, v6=True, sizes=(66,)), plain, "plain", 0.8),
-        Case("QFI, filters, MBR", replace(plain, bearers=True), plain, "plain", 0.6),
-    ]
-    if not uplink:
-        cases.append(Case("64 slices of 4 classes", replace(plain, slices=64), plain, "plain", 0.5))
-        cases.append(Case("two workers", replace(plain, workers=2), plain, "one worker", 1.8))
-        two = replace(plain, workers=2).peer()
-        cases.append(Case("two testpmd cores", two, plain.peer(), "one core"))
-    return [replace(case, name=f"{case.name}, {'up' if uplink else 'down'}") for case in cases]
+def _beside_testpmd(name: str, load: Load, target: float | None = None) -> list[Case]:
+    return _both_ways(Case(name, name, load, load.peer(), "testpmd", target, target is not None))
 
 
-CASES = _cases(uplink=False) + _cases(uplink=True)
+def _variant(name: str, load: Load, target: float) -> Case:
+    return Case("variants", name, load, _PLAIN, "plain", target)
+
+
+def _ovs(load: Load) -> Case:
+    name = f"beside Open vSwitch, {load.sessions:,}, down"
+    return Case(name, name, load, replace(load, program="ovs"), "Open vSwitch")
+
+
+_PLAIN = Load()
+_LARGE = Load(sessions=65_536, packets=65_536)
+_MILLION = Load(sessions=1_000_000, packets=1_000_000)
+_TWO = Load(workers=2)
+_FEWER = replace(_MILLION, sessions=65_536)
+_AT_SCALE = Case("", "1,000,000 sessions", _MILLION, _FEWER, "65,536", 0.6)
+
+CASES = [
+    *_beside_testpmd("1,000 sessions", _PLAIN, 0.45),
+    *_beside_testpmd("65,536 sessions", _LARGE, 0.30),
+    # Their buffers take too much memory to share a group.
+    *(replace(case, group=case.name) for case in _both_ways(_AT_SCALE)),
+    *_beside_testpmd("IMIX", Load(sizes=IMIX)),
+    *_beside_testpmd("1400 bytes", Load(sizes=(1400,))),
+    *_both_ways(_variant("GRE", Load(tunnel="gre"), 1.0)),
+    *_both_ways(_variant("IP-in-IP", Load(tunnel="ipinip"), 1.0)),
+    *_both_ways(_variant("IPv6", Load(v6=True, sizes=(66,)), 0.8)),
+    *_both_ways(_variant("QFI, filters, MBR", Load(bearers=True), 0.6)),
+    *_both_ways(_variant("PFCP as Open5GS", Load(pfcp=True), 0.8)),
+    _variant("64 slices of 4 classes, down", Load(slices=64), 0.5),
+    Case("handovers", "50,000 handovers a second", Load(handovers=50_000), _PLAIN, "plain", 0.9),
+    Case("workers", "two workers", _TWO, _PLAIN, "one worker", 1.8),
+    Case("workers", "two testpmd cores", _TWO.peer(), _PLAIN.peer(), "one core"),
+    Case("workers", "two workers, all handed off", replace(_TWO, crossed=True), _TWO, "none"),
+    _ovs(_PLAIN),
+    _ovs(_LARGE),
+]

@@ -1,8 +1,10 @@
 """The configuration, the requests and the frames of a load. Session `n` has tunnel id `n + 1`."""
 
+import json
 import random
 import struct
 from collections.abc import Iterator
+from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
 from harness import Json, fpc
@@ -14,58 +16,68 @@ _MACS = bytes.fromhex("020000000001020000000002")
 _DSCPS = (46, 34, 18, 0)
 _QFI = 9
 _PER_REQUEST = 1000
+_ANY_ID = 987_654_321
+
+
+_V4_ENDS = IPv4Address("192.0.2.1"), IPv4Address("192.0.2.2"), IPv4Address("203.0.113.9")
+_V6_ENDS = IPv6Address("2001:db8:a::1"), IPv6Address("2001:db8:a::2"), IPv6Address("3fff::9")
+_FIRST_V4, _FIRST_V6 = IPv4Address("100.64.0.0"), IPv6Address("2001:db8:100::1")
 
 
 def _ends(load: Load) -> tuple[Address, Address, Address]:
     """The node, its tunnel peer and a server."""
-    if load.v6:
-        return IPv6Address("2001:db8:a::1"), IPv6Address("2001:db8:a::2"), IPv6Address("3fff::9")
-    return IPv4Address("192.0.2.1"), IPv4Address("192.0.2.2"), IPv4Address("203.0.113.9")
+    return _V6_ENDS if load.v6 else _V4_ENDS
 
 
-def _ue(load: Load, session: int) -> Address:
-    if load.v6:
-        return IPv6Address("2001:db8:100::1") + (session << 64)
-    return IPv4Address("100.64.0.0") + session
+def ue(load: Load, session: int) -> Address:
+    return _FIRST_V6 + (session << 64) if load.v6 else _FIRST_V4 + session
 
 
 def settings(load: Load, device: str) -> Json:
     node, peer, _ = _ends(load)
     port: Json = {"name": "link", "device": device, "mac": "02:00:00:00:00:01"}
     port |= {"addresses": [f"{node}/{64 if load.v6 else 24}"], "speed": 400_000_000_000}
+    dpdk = {"workers": [1, 0][: load.workers], "mbufs": load.packets + 8191}
     return {
-        "dpdk": {"workers": [1, 0][: load.workers], "mbufs": load.packets + 8191},
+        # The node is suspended between its rounds.
+        "dpdk": dpdk | {"stall_timeout": "1h"},
         "port": [port],
         "route": [{"prefix": "::/0" if load.v6 else "0.0.0.0/0", "via": str(peer)}],
-        "neighbor": [{"address": str(peer), "mac": "02:00:00:00:00:02"}],
+        "neighbor": [{"address": str(peer + n), "mac": f"02:00:00:00:00:0{2 + n}"} for n in (0, 1)],
     }
 
 
-def requests(load: Load) -> Iterator[Json]:
+def requests(load: Load) -> Iterator[str]:
+    """As JSON. A million contexts are too slow to build one by one, so a template is filled in."""
     if load.slices:
-        yield _slicing(load)
+        yield json.dumps(_slicing(load))
+    template = json.dumps(list(_contexts(load)))[1:-1].replace(str(_ANY_ID), "%(id)d")
+
+    def contexts(session: int) -> str:
+        prefix = f"{ue(load, session) - 1}/64" if load.v6 else f"{ue(load, session)}/32"
+        return template % {"name": session, "prefix": prefix, "id": session + 1}
+
     for first in range(0, load.sessions, _PER_REQUEST):
         sessions = range(first, min(first + _PER_REQUEST, load.sessions))
-        yield fpc.create(*(each for session in sessions for each in _contexts(load, session)))
+        yield json.dumps(fpc.create({})).replace("{}", ",".join(map(contexts, sessions)))
 
 
-def _contexts(load: Load, session: int) -> Iterator[Json]:
+def _contexts(load: Load) -> Iterator[Json]:
     node, peer, _ = _ends(load)
-    number = None if load.tunnel == "ipinip" else session + 1
+    number = None if load.tunnel == "ipinip" else _ANY_ID
     tunnel = fpc.Tunnel(load.tunnel, str(node), str(peer), number)
 
     def both(parameters: Json, **rates: int) -> Json:
         side = fpc.profile(tunnel, parameters, qos_profile_parameters=fpc.qos(**rates))
         return {"ul": side, "dl": side}
 
-    prefix = ip_network((_ue(load, session), 64 if load.v6 else 32), strict=False)
     default = both({"kedge:qfi": 1} if load.bearers else {}, qci=9, apn_ambr=4_000_000_000)
-    yield fpc.context(str(session), [str(prefix)]) | default
+    yield fpc.context("%(name)d", ["%(prefix)s"]) | default
     if load.bearers:
         # The traffic matches the last of the filters.
         filters = [_filter(rank, port) for rank, port in enumerate((53, 80, 123, 443), start=1)]
         parameters = {"kedge:qfi": _QFI, fpc.GPP + "packet-filters": filters}
-        child = fpc.context(f"{session}-flow", parent_context=str(session))
+        child = fpc.context("%(name)d-flow", parent_context="%(name)d")
         yield child | both(parameters, qci=8, mbr=4_000_000_000)
 
 
@@ -86,7 +98,7 @@ def _slicing(load: Load) -> Json:
     length = (load.sessions // load.slices).bit_length()
     policies = []
     for number in range(load.slices):
-        prefix = ip_network((_ue(load, number << length), 32 - length))
+        prefix = ip_network((ue(load, number << length), 32 - length))
         selector = {"index": 1, "ipv4": {"destination-prefix": [str(prefix)]}}
         selectors = {"slice-selector": [selector]}
         policies.append(
@@ -104,7 +116,7 @@ def order(load: Load) -> list[int]:
 
 
 def user_packet(load: Load, session: int, ttl: int = 64) -> bytes:
-    ends = [(_ends(load)[2], 443), (_ue(load, session), 5000)]
+    ends = [(_ends(load)[2], 443), (ue(load, session), 5000)]
     (source, source_port), (destination, port) = ends[::-1] if load.uplink else ends
     size = load.sizes[session % len(load.sizes)] - (48 if load.v6 else 28)
     dscp = _DSCPS[session % len(_DSCPS)] if load.slices else 0
@@ -117,9 +129,33 @@ def tunnel_header(load: Load, session: int, packet: bytes) -> bytes:
         return b""
     if load.tunnel == "gre":
         return struct.pack("!HHI", 0x2000, 0x86DD if load.v6 else 0x0800, session + 1)
-    options = bytes([0, 0, 0, 0x85, 1, load.uplink << 4, _QFI, 0]) if load.bearers else b""
+    container = bytes([0, 0, 0, 0x85, 1, load.uplink << 4, _QFI if load.bearers else 1, 0])
+    options = container if load.bearers or load.pfcp else b""
     flags = 0x34 if options else 0x30
     return struct.pack("!BBHI", flags, 255, len(options + packet), session + 1) + options
+
+
+def outer_bytes(load: Load) -> int:
+    """Of the outer IP and UDP headers that are sent."""
+    return 0 if load.uplink else (40 if load.v6 else 20) + 8 * (load.tunnel == "gtpu")
+
+
+def sent(load: Load, session: int) -> bytes:
+    """What should follow them."""
+    packet = user_packet(load, session, ttl=63)
+    return packet if load.uplink else tunnel_header(load, session, packet) + packet
+
+
+@cache
+def mean_sent_bytes(load: Load) -> float:
+    sample = range(min(load.sessions, 1000))
+    if load.program == "testpmd":
+        return sum(len(frame(load, session)) for session in sample) / len(sample)
+    return 14 + outer_bytes(load) + sum(len(sent(load, n)) for n in sample) / len(sample)
+
+
+def frames(load: Load) -> Iterator[bytes]:
+    return (frame(load, session) for session in range(load.sessions))
 
 
 def frame(load: Load, session: int) -> bytes:

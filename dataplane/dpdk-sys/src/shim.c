@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include <rte_errno.h>
+#include <rte_flow.h>
 #include <rte_ip.h>
 #include <rte_log.h>
 
@@ -66,6 +67,38 @@ int kedge_link(uint16_t port, bool *up, uint32_t *megabits)
 	*up = link.link_status == RTE_ETH_LINK_UP;
 	*megabits = link.link_speed;
 	return result;
+}
+
+int kedge_spread_gtpu(uint16_t port, uint16_t queues, bool outer_v6, bool container, bool inner_v6)
+{
+	const struct rte_flow_attr ingress = {.ingress = 1};
+	struct rte_flow_item pattern[] = {
+		{.type = RTE_FLOW_ITEM_TYPE_ETH},
+		{.type = outer_v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4},
+		{.type = RTE_FLOW_ITEM_TYPE_UDP},
+		{.type = RTE_FLOW_ITEM_TYPE_GTPU},
+		{.type = container ? RTE_FLOW_ITEM_TYPE_GTP_PSC : RTE_FLOW_ITEM_TYPE_VOID},
+		{.type = inner_v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4},
+		{.type = RTE_FLOW_ITEM_TYPE_END},
+	};
+	struct rte_flow_action_rss rss = {.types = inner_v6 ? RTE_ETH_RSS_IPV6 : RTE_ETH_RSS_IPV4};
+	const struct rte_flow_action actions[] = {
+		{.type = RTE_FLOW_ACTION_TYPE_RSS, .conf = &rss},
+		{.type = RTE_FLOW_ACTION_TYPE_END},
+	};
+	struct rte_flow_error error;
+	uint16_t all[RTE_MAX_QUEUES_PER_PORT];
+
+	/* Intel's drivers hash the pattern's innermost header, and take no level and no queues. */
+	if (rte_flow_create(port, &ingress, pattern, actions, &error))
+		return 0;
+	/* NVIDIA's want both, and know the tunnel as GTP. */
+	pattern[3].type = RTE_FLOW_ITEM_TYPE_GTP;
+	rss.level = 2;
+	rss.queue = all;
+	for (; rss.queue_num < RTE_MIN(queues, RTE_DIM(all)); rss.queue_num++)
+		all[rss.queue_num] = rss.queue_num;
+	return rte_flow_create(port, &ingress, pattern, actions, &error) ? 0 : -ENOTSUP;
 }
 
 static ssize_t write_log(void *sink, const char *text, size_t length)

@@ -41,6 +41,7 @@ CONSTANT(uint64_t, ETH_TX_OFFLOAD_UDP_CKSUM);
 CONSTANT(uint64_t, ETH_RSS_IP);
 CONSTANT(uint64_t, ETH_RSS_UDP);
 CONSTANT(uint64_t, ETH_RSS_TCP);
+CONSTANT(uint64_t, ETH_RSS_GTPU);
 CONSTANT(uint32_t, ETH_SPEED_NUM_UNKNOWN);
 
 FIELD(PACKET_TYPE, packet_type, uint32_t);
@@ -56,6 +57,7 @@ int kedge_errno(void);
 
 /* These return zero or a negative errno. */
 int kedge_find_port(const char *name, uint16_t *port);
+int kedge_spread_gtpu(uint16_t port, uint16_t queues, bool outer_v6, bool container, bool inner_v6);
 int kedge_link(uint16_t port, bool *up, uint32_t *megabits);
 
 /* Sends DPDK's log to `sink`, which any thread may call. */

@@ -7,6 +7,7 @@ use std::ptr;
 use dpdk_sys as sys;
 use parking_lot::Mutex;
 
+use crate::spread::{self, Spread};
 use crate::tap::{self, KernelSide};
 use crate::{DeviceName, Eal, Error, NumaNode, Pool, Port, RxQueue, TxQueue, log};
 
@@ -43,6 +44,8 @@ pub struct Started {
     pub tx: Vec<TxQueue>,
     pub mac: [u8; 6],
     pub finishes_udp_checksums: bool,
+    /// `None` with one receive queue.
+    pub spread: Option<Spread>,
     /// The most buffers that the transmit rings keep from the pools.
     pub tx_ring_buffers: u32,
 }
@@ -134,6 +137,9 @@ impl Device {
             "Check its arguments, and that a memif client's server is running.",
         )?;
         let mac = self.set_up_addresses(options.mac)?;
+        let hashed = settings.rx_adv_conf.rss_conf.rss_hf;
+        // SAFETY: The port has started, and the lock is held.
+        let spread = (rx_queues > 1).then(|| unsafe { spread::set_up(self.id, rx_queues, hashed) });
         drop(lock);
 
         let port = Port::new(
@@ -149,6 +155,7 @@ impl Device {
                 .collect(),
             port,
             mac,
+            spread,
             finishes_udp_checksums: settings.txmode.offloads != 0,
             tx_ring_buffers: match self.copies_frames {
                 true => 0,
@@ -180,8 +187,7 @@ impl Device {
         settings.rxmode.offloads = self.info.rx_offload_capa
             & (sys::KEDGE_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::KEDGE_ETH_RX_OFFLOAD_UDP_CKSUM);
         settings.txmode.offloads = self.info.tx_offload_capa & sys::KEDGE_ETH_TX_OFFLOAD_UDP_CKSUM;
-        let hashed = self.info.flow_type_rss_offloads
-            & (sys::KEDGE_ETH_RSS_IP | sys::KEDGE_ETH_RSS_UDP | sys::KEDGE_ETH_RSS_TCP);
+        let hashed = spread::hashed_fields(self.info.flow_type_rss_offloads);
         if rx_queues > 1 && hashed != 0 {
             settings.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
             settings.rx_adv_conf.rss_conf.rss_hf = hashed;

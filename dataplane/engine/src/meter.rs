@@ -107,11 +107,11 @@ impl Bucket {
     /// Charges `state` if the packet conforms, and says whether it did.
     #[inline]
     pub fn admit(&self, state: &mut u64, now: Ticks, bytes: usize) -> bool {
-        let conforms = self.conforms(*state, now);
-        if conforms {
-            *state = self.charge(*state, now, bytes);
+        let spent = self.spent(*state, now);
+        if spent <= self.depth {
+            *state = now.0.wrapping_add(REST + spent + self.cost(bytes));
         }
-        conforms
+        spent <= self.depth
     }
 }
 

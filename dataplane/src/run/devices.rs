@@ -86,6 +86,12 @@ pub fn start(config: &mut Config, cores: &Cores) -> anyhow::Result<Devices> {
             started.rx.len(),
             started.tx.len(),
         );
+        if let Some(spread) = started.spread {
+            tracing::info!(
+                "port {} spreads GTP-U over its queues by {spread}",
+                port.name
+            );
+        }
         udp6_offload.extend(started.finishes_udp_checksums.then_some(id));
         in_transmission +=
             started.tx_ring_buffers + queues::deal(id, started.rx, started.tx, &mut queues);

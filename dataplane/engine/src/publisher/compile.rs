@@ -14,6 +14,7 @@ use super::keys::Entrance;
 use crate::meter::Bucket;
 use crate::tables::Tables;
 use crate::tables::index::fold;
+use crate::tables::lane::{HOME_COUNTER, HOME_METER};
 use crate::tables::path::PathId;
 use crate::tables::program::{
     Action, INLINE_OPERANDS, Meter, More, Operand, Place, Policy, Program, Rule, Shape, Tunnel,
@@ -138,7 +139,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
     }
 
     fn rule(&mut self, rule: &spec::Rule) -> Rule {
-        Rule {
+        let mut rule = Rule {
             id: rule.id,
             qfi: rule.qfi,
             check: match rule.ingress {
@@ -165,6 +166,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
             marking: rule.marking,
             mtu: rule.mtu.unwrap_or(u16::MAX),
             relay: rule.relay,
+            is_open: rule.qfi.is_none() && rule.filters.is_empty(),
             is_usual: rule.policy.is_none()
                 && rule.guarantee.is_none()
                 && !rule.relay
@@ -174,11 +176,20 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                     _ => false,
                 },
             removes_container: rule.removes_container,
-            action: self.action(&rule.action),
+            action: self.action(&rule.action, rule.marking.dscp),
+            home_bucket: None,
+        };
+        let is_at = |place: Place, word| place.line.is_none() && usize::from(place.word) == word;
+        if let ([meter], &[counter]) = (&*rule.meters, &*rule.counters)
+            && is_at(meter.place, HOME_METER)
+            && is_at(counter, HOME_COUNTER)
+        {
+            rule.home_bucket = Some(meter.bucket);
         }
+        rule
     }
 
-    fn action(&mut self, action: &spec::Action) -> Action {
+    fn action(&mut self, action: &spec::Action, dscp: Option<u8>) -> Action {
         match action {
             spec::Action::Route(hop) => {
                 Action::Route((*hop != NextHop::default()).then(|| Box::new(hop.clone())))
@@ -191,6 +202,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                     path: self.operand(Value::Path(path.0)),
                     format: tunnel.format.with_id(0),
                     header_length: tunnel_header_length(tunnel.format, None) as u8,
+                    class_bits: dscp.map_or([u8::MAX, 0], |dscp| [ip::ECN, dscp << 2]),
                     id: self.operand(Value::Id(id)),
                     sequence: tunnel.format.is_sequenced().then(|| self.place(numbering)),
                 })

@@ -4,15 +4,20 @@ use std::sync::OnceLock;
 
 const SEGMENT: usize = 4096;
 
-pub struct Arena<T>(Box<[OnceLock<Box<[T; SEGMENT]>>]>);
+/// The segments that hold `capacity` cells.
+pub const fn segments(capacity: usize) -> usize {
+    capacity.div_ceil(SEGMENT)
+}
 
-impl<T: Default> Arena<T> {
-    pub fn new(capacity: usize) -> Self {
-        Self(
-            (0..capacity.div_ceil(SEGMENT))
-                .map(|_| OnceLock::new())
-                .collect(),
-        )
+/// Its size is a constant, so that a position within a known range needs no bounds check.
+pub struct Arena<T, const SEGMENTS: usize = { segments(super::directory::LINES) }>(
+    Box<[OnceLock<Box<[T; SEGMENT]>>; SEGMENTS]>,
+);
+
+impl<T: Default, const SEGMENTS: usize> Arena<T, SEGMENTS> {
+    pub fn new() -> Self {
+        let segments: Box<[_]> = (0..SEGMENTS).map(|_| OnceLock::new()).collect();
+        Self((segments.try_into()).unwrap_or_else(|_| unreachable!("it has SEGMENTS segments")))
     }
 
     #[inline(always)]

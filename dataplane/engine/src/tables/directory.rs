@@ -32,7 +32,7 @@ impl Directory {
             by_id: Index::new(),
             by_prefix: Index::new(),
             by_remote: Index::new(),
-            lines: Arena::new(LINES),
+            lines: Arena::new(),
             lengths: lengths
                 .try_into()
                 .unwrap_or_else(|_| unreachable!("it has GROUPS groups")),
@@ -80,6 +80,18 @@ impl Door {
     #[inline(always)]
     pub fn tunnel(kind: Kind, endpoint: Endpoint) -> Self {
         Self(u32::from(endpoint.0) << 16 | kind as u32)
+    }
+
+    /// The same door, which is a plain one, in a form that tells the compiler so.
+    #[inline(always)]
+    pub fn known_plain(self) -> Self {
+        Self(self.0 & !Self::KIND)
+    }
+
+    /// Of a plain door.
+    #[inline(always)]
+    pub fn instance(self) -> InstanceId {
+        InstanceId((self.0 >> 16) as _)
     }
 
     #[inline(always)]

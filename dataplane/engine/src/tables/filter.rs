@@ -1,13 +1,16 @@
 //! A bearer's packet filter, in the form that is quickest to test.
 
 use pipeline_spec::{self as spec, Span};
+use wide::u16x8;
 
 use crate::flow::{Flow, Transport};
-use crate::wire::ip;
+use crate::wire::ip::{self, Header, Upper};
+use crate::wire::{be16, transport};
 
 /// A field that was not given spans every value.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Filter {
+    sieve: Sieve,
     protocol: Span<u8>,
     transport: Wanted,
     dscp: Span<u8>,
@@ -16,6 +19,89 @@ pub struct Filter {
     flow_label: Span<u32>,
     source: Span<u128>,
     destination: Span<u128>,
+}
+
+/// The source port, the destination port, the protocol and the DSCP of TCP or UDP, which are
+/// compared at once as the first lanes of a vector.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Sieve {
+    first: [u16; 8],
+    widths: [u16; 8],
+    /// The filter asks for nothing else.
+    decides: bool,
+}
+
+impl Sieve {
+    fn new(filter: &spec::Filter) -> Self {
+        let wide = |span: Span<u8>| Span::new(span.first.into(), span.last.into());
+        let (protocol, dscp) = (filter.protocol.map(wide), filter.dscp.map(wide));
+        let spans = [filter.source_port, filter.destination_port, protocol, dscp];
+        let span = |lane| {
+            spans
+                .get(lane)
+                .copied()
+                .flatten()
+                .unwrap_or(Span::new(0, u16::MAX))
+        };
+        let rest = spec::Filter {
+            source_port: None,
+            destination_port: None,
+            protocol: None,
+            dscp: None,
+            ..filter.clone()
+        };
+        Self {
+            first: std::array::from_fn(|lane| span(lane).first),
+            widths: std::array::from_fn(|lane| span(lane).last.wrapping_sub(span(lane).first)),
+            decides: rest == spec::Filter::default()
+                && spans.iter().flatten().all(|span| span.first <= span.last),
+        }
+    }
+
+    #[inline(always)]
+    fn passes(&self, fields: u16x8) -> bool {
+        (fields - u16x8::new(self.first)).saturating_sub(u16x8::new(self.widths)) == u16x8::ZERO
+    }
+}
+
+/// Whether a whole IP `packet` without options or extension headers matches one of `filters`.
+#[inline(never)]
+pub fn any_matches<H: Header>(filters: &[Filter], packet: &[u8]) -> bool {
+    let Ok(header) = H::view(packet) else {
+        return false;
+    };
+    let (protocol @ (ip::TCP | ip::UDP), Some(source), Some(destination)) = (
+        header.protocol(),
+        be16(packet, H::LEN),
+        be16(packet, H::LEN + 2),
+    ) else {
+        return any_matches_in_full(filters, header, packet);
+    };
+    let dscp = header.class() >> 2;
+    let fields = u16x8::new([
+        source,
+        destination,
+        protocol.into(),
+        dscp.into(),
+        0,
+        0,
+        0,
+        0,
+    ]);
+    let mut rest = filters;
+    while let [filter, later @ ..] = rest {
+        if filter.sieve.passes(fields) {
+            return filter.sieve.decides || any_matches_in_full(rest, header, packet);
+        }
+        rest = later;
+    }
+    false
+}
+
+#[inline(never)]
+fn any_matches_in_full<H: Header>(filters: &[Filter], header: &H, packet: &[u8]) -> bool {
+    let flow = transport::flow(header, &Upper::at(header.protocol(), H::LEN), packet);
+    filters.iter().any(|filter| filter.matches(&flow))
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -57,6 +143,7 @@ impl From<&spec::Filter> for Filter {
             _ => Wanted::Impossible,
         };
         Self {
+            sieve: Sieve::new(filter),
             protocol: filter.protocol.unwrap_or(Span::new(0, u8::MAX)),
             transport,
             dscp: filter.dscp.unwrap_or(Span::new(0, u8::MAX)),

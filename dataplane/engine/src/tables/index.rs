@@ -98,6 +98,10 @@ impl Slots {
     /// The first of the candidates.
     #[inline(always)]
     pub fn first(&self, hash: Hash) -> Option<u32> {
+        let entry = self.entries.get(self.home(hash))?.load(Acquire);
+        if (entry >> 32) as u32 == hash.0.get() {
+            return Some(entry as u32);
+        }
         self.next_from(&mut self.home(hash), hash)
     }
 

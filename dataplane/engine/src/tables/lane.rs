@@ -4,12 +4,16 @@
 use pipeline_spec::{SliceId, Usage, Volume};
 
 use super::program::Program;
+use crate::meter::{Bucket, Ticks};
 use crate::publish::Swap;
 use crate::tally::Tally;
 
 /// The words of a line that meters, counters and sequence numbers share.
 pub const WORDS: usize = 6;
 pub const COUNTER_WORDS: usize = 4;
+/// Where the first counter and the first meter of a fresh line come to lie.
+pub const HOME_COUNTER: usize = 0;
+pub const HOME_METER: usize = WORDS - 1;
 
 /// Only the worker that owns the session writes the words. A line without a program just gives
 /// another lane more room.
@@ -32,6 +36,23 @@ impl Line {
     #[inline(always)]
     pub fn set_status(&self, status: Status) {
         self.status.set(status.0);
+    }
+
+    /// Meters and counts a packet with the words at [`HOME_METER`] and [`HOME_COUNTER`].
+    #[inline(always)]
+    pub fn admit_and_count(&self, bucket: &Bucket, now: Ticks, length: usize) -> bool {
+        let count = |at: usize| {
+            self.words[at].add(1);
+            self.words[at + 1].add(length as u64);
+        };
+        let mut state = self.words[HOME_METER].get();
+        if !bucket.admit(&mut state, now, length) {
+            count(HOME_COUNTER + 2);
+            return false;
+        }
+        self.words[HOME_METER].set(state);
+        count(HOME_COUNTER);
+        true
     }
 
     pub fn usage(&self, word: usize) -> Usage {

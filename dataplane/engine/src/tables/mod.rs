@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pipeline_spec::{Node, Role, Settings, TableId, limits};
 
-use self::arena::Arena;
+use self::arena::{Arena, segments};
 use self::directory::Directory;
 use self::index::Slots;
 use self::links::Links;
@@ -43,8 +43,8 @@ pub struct Tables {
     pub directory: Directory,
     pub network: Swap<Network>,
     pub slices: Swap<Slices>,
-    pub paths: Arena<Swap<Path>>,
-    pub rule_tables: Arena<Swap<RuleTable>>,
+    pub paths: Arena<Swap<Path>, { segments(limits::PATHS) }>,
+    pub rule_tables: Arena<Swap<RuleTable>, { segments(limits::TABLES) }>,
     pub neighbors: NeighborTable,
     pub passive: AtomicBool,
     pub(crate) tracer: Tracer,
@@ -62,8 +62,8 @@ impl Tables {
             directory: Directory::new(),
             network: Swap::default(),
             slices: Swap::default(),
-            paths: Arena::new(limits::PATHS),
-            rule_tables: Arena::new(limits::TABLES),
+            paths: Arena::new(),
+            rule_tables: Arena::new(),
             neighbors: NeighborTable::new(),
             passive: AtomicBool::new(false),
             tracer: Tracer::default(),

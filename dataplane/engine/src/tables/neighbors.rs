@@ -96,20 +96,21 @@ impl Neighbor {
     }
 }
 
+/// Each path may keep several neighbours alive beyond those that are learnt.
+const CAPACITY: usize =
+    2 * (limits::NEIGHBORS + (limits::PATHS + limits::ROUTES) * limits::EQUAL_COST_HOPS);
+
 /// For packets whose destination is itself on the link.
 pub struct NeighborTable {
     index: Index,
-    entries: Arena<Swap<Arc<Neighbor>>>,
+    entries: Arena<Swap<Arc<Neighbor>>, { super::arena::segments(CAPACITY) }>,
 }
 
 impl NeighborTable {
     pub fn new() -> Self {
-        // Each path may keep several neighbours alive beyond those that are learnt.
-        let capacity =
-            2 * (limits::NEIGHBORS + (limits::PATHS + limits::ROUTES) * limits::EQUAL_COST_HOPS);
         Self {
             index: Index::new(),
-            entries: Arena::new(capacity),
+            entries: Arena::new(),
         }
     }
 

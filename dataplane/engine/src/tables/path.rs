@@ -47,6 +47,8 @@ pub struct Path {
     /// The source and the destination as on the wire. IPv4 takes the first eight bytes.
     pub addresses: [u8; 32],
     pub address_sum: Sum,
+    /// Of the addresses and the TTL, as big-endian numbers.
+    v4_sum: u32,
     /// Resolved, unless the key has a next hop of its own. Each has a neighbour.
     pub hops: Hops,
     /// It has no neighbour unless all packets go straight to that one.
@@ -54,6 +56,7 @@ pub struct Path {
     /// What ICMP has taught. Only the host thread writes it.
     pub learnt_mtu: AtomicU16,
     pub v6: bool,
+    header_length: u8,
     /// The key has a next hop of its own.
     pub steered: bool,
     /// `None` if the node has no address to send from.
@@ -82,10 +85,13 @@ impl Path {
         Self {
             addresses,
             address_sum: Sum::of(&addresses),
+            v4_sum: u32::from(u16::from_be_bytes(Sum::of(&addresses).folded()))
+                + u32::from(u16::from_be_bytes([ip::HOP_LIMIT, 0])),
             hops,
             only_hop,
             learnt_mtu: AtomicU16::new(u16::MAX),
             v6,
+            header_length: if v6 { Ipv6::LEN } else { Ipv4::LEN } as u8,
             steered,
             source,
             key,
@@ -94,7 +100,7 @@ impl Path {
 
     #[inline(always)]
     pub fn header_length(&self) -> usize {
-        if self.v6 { Ipv6::LEN } else { Ipv4::LEN }
+        self.header_length.into()
     }
 
     /// Writes the outer IP header at the start of `packet`, and returns the rest.
@@ -125,22 +131,14 @@ impl Path {
     ) -> Option<&'p mut [u8]> {
         let total = packet.len();
         let (header, rest) = packet.split_first_chunk_mut::<{ Ipv4::LEN }>()?;
-        let first = ((0x4500 | u32::from(class)) << 16 | total as u32).to_be_bytes();
-        let second = (u32::from(id) << 16
-            | (u32::from(dont_fragment) * u32::from(ipv4::DONT_FRAGMENT)))
-        .to_be_bytes();
-        let third = [ip::HOP_LIMIT, protocol];
-        header[..4].copy_from_slice(&first);
-        header[4..8].copy_from_slice(&second);
-        header[8..10].copy_from_slice(&third);
-        header[10..12].copy_from_slice(
-            &self
-                .address_sum
-                .bytes(&first)
-                .bytes(&second)
-                .bytes(&third)
-                .checksum(),
-        );
+        let (first, total) = (0x4500 | u32::from(class), total as u32);
+        let flags = u32::from(dont_fragment) * u32::from(ipv4::DONT_FRAGMENT);
+        let sum = self.v4_sum + first + total + u32::from(id) + flags + u32::from(protocol);
+        let checksum = !(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16;
+        header[..4].copy_from_slice(&(first << 16 | total).to_be_bytes());
+        header[4..8].copy_from_slice(&(u32::from(id) << 16 | flags).to_be_bytes());
+        header[8..10].copy_from_slice(&[ip::HOP_LIMIT, protocol]);
+        header[10..12].copy_from_slice(&checksum.to_be_bytes());
         header[12..].copy_from_slice(&self.addresses[..8]);
         Some(rest)
     }

@@ -73,8 +73,12 @@ pub struct Rule {
     pub marking: Marking,
     pub mtu: u16,
     pub relay: bool,
+    /// It has neither a QFI nor filters.
+    pub is_open: bool,
     /// It has nothing but meters and counters, and routes or tunnels without sequence numbers.
     pub is_usual: bool,
+    /// Its meter's, if it has one meter and one counter, each at home in the lane's own line.
+    pub home_bucket: Option<Bucket>,
     pub removes_container: bool,
     pub action: Action,
 }
@@ -126,6 +130,8 @@ pub struct Tunnel {
     pub sequence: Option<Place>,
     /// Of what lies between the outer IP header and the user's packet.
     pub header_length: u8,
+    /// The outer traffic class is the inner one's bits in the first, with those in the second.
+    pub class_bits: [u8; 2],
 }
 
 impl Program {
@@ -133,10 +139,15 @@ impl Program {
     pub fn operand(&self, Operand(position): Operand) -> u32 {
         match self.operands.get(usize::from(position)) {
             Some(&value) => value,
-            None => self.more.as_ref().map_or(0, |more| {
-                more.operands[usize::from(position) - INLINE_OPERANDS]
-            }),
+            None => self.far_operand(position),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn far_operand(&self, position: u16) -> u32 {
+        let far = |more: &More| more.operands[usize::from(position) - INLINE_OPERANDS];
+        self.more.as_deref().map_or(0, far)
     }
 
     /// Whether `address` is in the session's prefixes.
@@ -151,11 +162,15 @@ impl Program {
                 .v4_mask
                 .is_some_and(|mask| address as u32 & mask == self.v4)
         };
-        inline
-            || self
-                .more
-                .as_ref()
-                .is_some_and(|more| more.owns(H::V6, address))
+        inline || self.owns_far(H::V6, address)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn owns_far(&self, v6: bool, address: u128) -> bool {
+        let address = crate::wire::ip::address(v6, address);
+        let mut prefixes = self.more.iter().flat_map(|more| &more.prefixes);
+        prefixes.any(|prefix| prefix.contains(&address))
     }
 
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
@@ -195,13 +210,5 @@ impl Program {
             .tunnels()
             .filter(|(_, tunnel, _)| matches!(tunnel.format, TunnelFormat::Gtpu { .. }));
         gtpu.map(|(_, tunnel, path)| (path, self.operand(tunnel.id)))
-    }
-}
-
-impl More {
-    #[inline(never)]
-    fn owns(&self, v6: bool, address: u128) -> bool {
-        let address = crate::wire::ip::address(v6, address);
-        self.prefixes.iter().any(|prefix| prefix.contains(&address))
     }
 }

@@ -9,6 +9,12 @@ impl Sum {
         Self::default().bytes(bytes)
     }
 
+    /// `sum` is of words in the machine's byte order.
+    #[inline(always)]
+    pub fn from_parts(sum: u64) -> Self {
+        Self(sum)
+    }
+
     /// Only the last piece may have an odd length.
     #[inline(always)]
     pub fn bytes(self, bytes: &[u8]) -> Self {
@@ -66,7 +72,9 @@ impl Sum {
     /// Whether data that was summed with its checksum is intact.
     #[inline(always)]
     pub fn is_valid(self) -> bool {
-        self.0 != 0 && self.0.is_multiple_of(0xffff)
+        // Times the inverse of 0xffff, a multiple of it gives the quotient, and all else more.
+        const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+        self.0.wrapping_mul(INVERSE).wrapping_sub(1) < u64::MAX / 0xffff
     }
 }
 

@@ -191,7 +191,15 @@ impl Header for Ipv4 {
 
     #[inline(always)]
     fn is_intact(&self) -> bool {
-        Sum::of(self.as_bytes()).is_valid()
+        // 2^64 leaves 1 when divided by 0xffff, so wide words sum as well as any.
+        let add = |sum: u64, word: u64| {
+            let (sum, carry) = sum.overflowing_add(word);
+            sum + u64::from(carry)
+        };
+        let (words, _) = self.as_bytes().as_chunks::<8>();
+        let sum = add(u64::from_ne_bytes(words[0]), u64::from_ne_bytes(words[1]));
+        let last = u32::from_ne_bytes(self.destination.to_bytes());
+        Sum::from_parts(add(sum, last.into())).is_valid()
     }
 
     /// RFC 1812 §5.3.7: network 0, loopback, multicast and broadcast.

@@ -4,10 +4,10 @@
 use pipeline_spec::{DropReason, InterfaceId, PortId};
 
 use super::Pass;
-use super::usual::{Arrival, Fate, Glance, Parser};
-use crate::job::{Flags, Item, Job, Next};
+use super::usual::{self, Arrival, Family, Fate, Glance, Parser};
+use crate::job::{Extent, Flags, Item, Job, Next};
 use crate::scheduler::Ticket;
-use crate::tables::directory::{Hint, Lane};
+use crate::tables::directory::Lane;
 use crate::tables::lane::Line;
 use crate::tables::prefetch;
 use crate::wire::ip;
@@ -73,7 +73,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                     .untagged
                     .map_or_else(Item::default, |on| self.blank(on));
                 for ((packet, glance), item) in packets.iter_mut().zip(glances).zip(items) {
-                    if !is_short || !glance.is_usual {
+                    if !is_short || !glance.is_usual() {
                         *item = blank;
                         self.parse_in_full(id, packet, item);
                         self.note_key(item, glance);
@@ -147,11 +147,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             instance: item.instance,
             slice: item.ticket.slice,
         };
-        glance.is_usual = self.takes_short_way()
+        let is_usual = self.takes_short_way()
             && Parser::new(&self.view)
                 .parse(packet, arrival, glance)
                 .is_some();
-        if !glance.is_usual {
+        if !is_usual {
             self.parse_in_full(port, packet, item);
             self.note_key(item, glance);
         }
@@ -167,7 +167,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
     #[inline]
     fn note_key(&self, item: &Item, glance: &mut Glance) {
-        (glance.is_usual, glance.door, glance.hash) = (false, item.door, item.hash);
+        (glance.family, glance.fate) = (None, Fate::Open);
+        (glance.door, glance.hash) = (item.door, item.hash);
         if let Some(hash) = item.hash {
             self.view.index_of(item.door).prefetch(hash);
         }
@@ -177,17 +178,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     fn serve_burst(&mut self, packets: &mut Burst<P>, scratch: &mut Scratch) {
         let count = packets.len();
         let (glances, mut lines) = (&mut scratch.glances[..count], [None; BURST]);
-        self.fetch_lanes(glances, &mut lines);
-        let mut served = self.serve_usual(packets, glances, &lines);
-        if served == count
-            && let Some(fate @ Fate::Sent(port)) = glances.first().map(|first| first.fate)
-            && glances.iter().all(|glance| glance.fate == fate)
+        usual::fetch_lanes(&self.view, self.state.id, glances, &mut lines);
+        let all = usual::serve(self, packets, glances, &lines);
+        if let Some(port) = all.only_port().filter(|_| all.count == count)
+            && self.state.output.take_burst(port, packets, all.bytes)
         {
-            let bytes = glances.iter().map(|glance| glance.ip.length()).sum();
-            if self.state.output.take_burst(port, packets, bytes) {
-                return;
-            }
+            return;
         }
+        let mut served = all.count;
         let (mut rest, mut at) = (packets.take().into_iter(), 0);
         loop {
             for packet in rest.by_ref().take(served) {
@@ -199,37 +197,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             at += 1;
             let glances = &mut scratch.glances[at..count];
             served = match glances.first() {
-                Some(next) if next.is_usual => {
-                    self.serve_usual(rest.as_mut_slice(), glances, &lines[at..])
+                Some(next) if next.is_usual() => {
+                    usual::serve(self, rest.as_mut_slice(), glances, &lines[at..]).count
                 }
                 _ => 0,
             };
-        }
-    }
-
-    /// Only a session's owner touches its line.
-    #[inline(never)]
-    fn fetch_lanes(&self, glances: &mut [Glance], lines: &mut [Option<&'a Line>; BURST]) {
-        let (view, own) = (self.view, self.state.id);
-        for (glance, place) in glances.iter_mut().zip(lines.iter_mut()) {
-            glance.fate = Fate::Open;
-            let hint = glance
-                .hash
-                .and_then(|hash| view.index_of(glance.door).first(hash));
-            match hint.map(Hint) {
-                Some(hint) if hint.owner() == own => {
-                    glance.position = hint.line();
-                    *place = view.tables.directory.lines.get(hint.line());
-                    place.inspect(|line| prefetch(*line));
-                }
-                Some(hint) => glance.fate = Fate::Away(hint.owner() as u8),
-                None => {}
-            }
-        }
-        for line in lines[..glances.len()].iter().flatten() {
-            line.program
-                .load(view.guard)
-                .inspect(|program| prefetch(*program));
         }
     }
 
@@ -243,7 +215,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                     slice: glance.slice,
                     dscp: glance.class >> 2,
                     qci: glance.qci,
-                    length: glance.ip.length,
+                    length: glance.length,
                     ecn_capable: glance.class & ip::ECN != 0,
                     ..Ticket::default()
                 };
@@ -254,7 +226,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 // To parse it again costs the owner less than to fetch what was found here.
                 let mut item = self.unparsed(scratch, at);
                 item.flags |= Flags::UNPARSED;
-                item.ip = glance.ip;
+                let v6 = glance.family == Some(Family::V6);
+                item.ip = Extent::new(glance.start.into(), glance.length.into(), v6);
                 self.hand_off(packet, &item, owner.into());
             }
             Fate::Open => unreachable!("the short way gives each packet that it counts a fate"),
@@ -279,7 +252,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         line: Option<&'a Line>,
     ) {
         let glance = scratch.glances[at];
-        if glance.is_usual {
+        if glance.is_usual() {
             scratch.items[at] = self.unparsed(scratch, at);
             self.parse_in_full(
                 self.port_of(glance.interface),

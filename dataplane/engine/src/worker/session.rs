@@ -204,7 +204,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 }
 
 #[inline(always)]
-pub(super) fn choose<'a, H: Header>(
+fn choose<'a, H: Header>(
     program: &'a Program,
     header: &H,
     flow: Option<&Flow>,

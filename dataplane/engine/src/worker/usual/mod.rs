@@ -5,40 +5,75 @@
 //! intermediate values. At the first thing that is not usual it declines, with nothing changed,
 //! and the general way takes the packet. `fuzz/` holds the two equal.
 
+mod fetch;
 mod parse;
 mod serve;
+mod unwrap;
 mod write;
 
 use pipeline_spec::{DropReason, InterfaceId, PortId, SliceId};
 
+pub(super) use self::fetch::fetch_lanes;
 pub(super) use self::parse::{Arrival, Parser};
-use crate::job::Extent;
+pub(super) use self::serve::serve;
 use crate::tables::directory::Door;
 use crate::tables::index::Hash;
+
+/// Tells the compiler that the way here is seldom taken.
+#[cold]
+#[inline]
+fn rarely() {}
+
+/// Declines the packet unless `condition` holds.
+#[inline(always)]
+fn require(condition: bool) -> Option<()> {
+    if !condition {
+        rarely();
+        return None;
+    }
+    Some(())
+}
 
 /// The little that is kept of each packet between the stages of a burst. For one that is not
 /// usual only the door, the hash, the position and the fate are set.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub(super) struct Glance {
     pub door: Door,
     /// `None` if no session can have it.
     pub hash: Option<Hash>,
     /// Of the line that the index led to.
     pub position: u32,
-    /// The TEID or GRE key.
+    /// The TEID or GRE key, and before that is read, the tunnel's endpoint.
     pub id: u32,
-    /// The user's packet, or the whole frame once that is made.
-    pub ip: Extent,
+    /// Of the user's packet.
+    pub start: u16,
+    /// Of the user's packet, or of the whole frame once that is made.
+    pub length: u16,
     pub interface: InterfaceId,
     pub slice: SliceId,
     pub qfi: Option<u8>,
-    pub is_usual: bool,
+    /// Of the user's packet. `None` if it is not usual.
+    pub family: Option<Family>,
     /// It came in a tunnel over IPv6.
     pub over_v6: bool,
     pub fate: Fate,
     /// For the queues, and set only where there are any.
     pub class: u8,
     pub qci: u8,
+}
+
+impl Glance {
+    #[inline(always)]
+    pub fn is_usual(&self) -> bool {
+        self.family.is_some()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Family {
+    V4,
+    V6,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

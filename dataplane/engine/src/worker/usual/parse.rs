@@ -1,28 +1,21 @@
 //! Parsing the usual frame as far as the key of its session.
+//!
+//! A burst goes through one small loop for each kind of header, since the compiler keeps a small
+//! loop's values in registers. A word with a bit for each packet says which ones a loop is for.
 
-use pipeline_spec::{Check, GTPU_PORT, InstanceId, InterfaceId, Role, SliceId};
+use pipeline_spec::{Check, InstanceId, InterfaceId, Role, SliceId};
 
-use super::Glance;
-use crate::job::Extent;
+use super::{Family, Glance, rarely, require};
+use crate::Packet;
 use crate::selectors::Selectors;
 use crate::tables::View;
-use crate::tables::directory::{Directory, Door, Kind};
+use crate::tables::directory::{Directory, Door};
 use crate::tables::index::Slots;
-use crate::tables::links::{Endpoint, Endpoints, Port};
+use crate::tables::links::{Endpoints, Port};
 use crate::tables::network::Network;
 use crate::tables::slices::Selection;
-use crate::wire::ip::{self, Header, Upper};
-use crate::wire::ipv4::Ipv4;
-use crate::wire::ipv6::Ipv6;
-use crate::wire::{array, be32, ethernet, gtpu, transport};
-use crate::{Packet, Verdict};
-
-/// The flags and the type of a G-PDU: plain, with a sequence number, and with an extension.
-const PLAIN: u16 = u16::from_ne_bytes([0x30, gtpu::G_PDU]);
-const SEQUENCED: u16 = u16::from_ne_bytes([0x32, gtpu::G_PDU]);
-const EXTENDED: u16 = u16::from_ne_bytes([0x34, gtpu::G_PDU]);
-const KEYED_GRE_V4: u32 = 0x2000_0000 | ethernet::IPV4 as u32;
-const KEYED_GRE_V6: u32 = 0x2000_0000 | ethernet::IPV6 as u32;
+use crate::wire::ip::{self, Header, Upper, by_family};
+use crate::wire::{array, ethernet, ipv4::Ipv4, ipv6::Ipv6, transport};
 
 /// What is known of a frame before its IP header is read.
 #[derive(Clone, Copy)]
@@ -36,13 +29,19 @@ pub(in crate::worker) struct Arrival {
 pub(in crate::worker) struct Parser<'a> {
     endpoints: &'a Endpoints,
     directory: &'a Directory,
-    network: &'a Network,
-    by_id: &'a Slots,
+    pub(super) network: &'a Network,
+    pub(super) by_id: &'a Slots,
     by_prefix: &'a Slots,
     selectors: Option<&'a Selectors>,
-    role: Role,
+    pub(super) role: Role,
     promiscuous: bool,
-    verify_udp_checksum: bool,
+    pub(super) verify_udp_checksum: bool,
+}
+
+/// What an outermost IP header turned out to be.
+enum Outermost {
+    Users,
+    Tunnels,
 }
 
 impl<'a> Parser<'a> {
@@ -63,56 +62,87 @@ impl<'a> Parser<'a> {
     }
 
     /// Parses frames that nothing has seen yet. Says whether all are usual.
-    #[inline(never)]
-    pub fn parse_fresh(
+    #[inline]
+    pub fn parse_fresh<P: Packet>(
         &self,
         port: &Port,
-        packets: &[impl Packet],
+        packets: &[P],
         glances: &mut [Glance],
     ) -> bool {
-        let untagged = port.untagged.map(|interface| self.arrival(interface));
-        let mac = port.mac.word();
-        // The two bytes after the MAC are shifted out.
-        let mask = if self.promiscuous { 0 } else { u64::MAX >> 16 };
-        let mut all_usual = true;
-        for (packet, glance) in packets.iter().zip(glances) {
-            let mut parse = || {
-                let link: &[u8; ethernet::LEN] = packet.bytes().first_chunk()?;
-                ((u64::from_le_bytes(array(link, 0)?) ^ mac) & mask == 0).then_some(())?;
-                match (u16::from_be_bytes([link[12], link[13]]), untagged) {
-                    (ethernet::IPV4, Some(arrival)) => {
-                        self.ip::<Ipv4>(packet, ethernet::LEN, arrival, glance)
-                    }
-                    (ethernet::IPV6, Some(arrival)) => {
-                        self.ip::<Ipv6>(packet, ethernet::LEN, arrival, glance)
-                    }
-                    _ => self.tagged(port, packet, glance),
-                }
-            };
-            let is_usual = parse().is_some();
-            glance.is_usual = is_usual;
-            all_usual &= is_usual;
+        let mut left = u64::MAX.unbounded_shr(64 - packets.len() as u32);
+        if let Some(interface) = port.untagged {
+            let blank = self.blank(self.arrival(interface));
+            left = self.untagged::<P, Ipv4>(port, &blank, packets, glances, left);
+            if left != 0 {
+                left = self.untagged::<P, Ipv6>(port, &blank, packets, glances, left);
+            }
         }
-        all_usual
+        if self.selectors.is_some() {
+            let usual = (packets.iter().zip(glances.iter_mut())).enumerate();
+            for (_, (packet, glance)) in usual.filter(|(at, _)| left >> at & 1 == 0) {
+                self.select(packet, ethernet::LEN, glance);
+            }
+        }
+        sift(left, packets, glances, |packet, glance, _| {
+            let parsed = self.tagged(port, packet, glance);
+            glance.family = parsed.and(glance.family);
+            parsed
+        }) == 0
+    }
+
+    /// Takes those of the `wanted` packets whose outermost header is an `H`, and returns the rest.
+    #[inline(always)]
+    fn untagged<P: Packet, H: Header>(
+        &self,
+        port: &Port,
+        blank: &Glance,
+        packets: &[P],
+        glances: &mut [Glance],
+        wanted: u64,
+    ) -> u64 {
+        match outermost::<P, H>(self, port, blank, packets, glances, wanted) {
+            (left, 0) => left,
+            (left, bits) => left | tunnels::<P, H>(self, packets, glances, bits),
+        }
     }
 
     /// Parses a frame whose MAC and VLAN have been checked.
     #[inline(never)]
     pub fn parse(&self, packet: &impl Packet, arrival: Arrival, glance: &mut Glance) -> Option<()> {
         let frame = ethernet::parse(packet.bytes()).ok()?;
-        match frame.ether_type {
-            ethernet::IPV4 => self.ip::<Ipv4>(packet, frame.payload, arrival, glance),
-            ethernet::IPV6 => self.ip::<Ipv6>(packet, frame.payload, arrival, glance),
-            _ => None,
+        require(matches!(frame.ether_type, ethernet::IPV4 | ethernet::IPV6))?;
+        let (start, bytes) = (frame.payload, packet.bytes().get(frame.payload..)?);
+        *glance = self.blank(arrival);
+        by_family!(frame.ether_type == ethernet::IPV6, |H| {
+            if let Outermost::Tunnels = self.ip::<H>(bytes, start, glance.door, glance)? {
+                self.tunnel::<H>(packet, start, glance)?;
+            }
+        });
+        if self.selectors.is_some() {
+            self.select(packet, start, glance);
         }
+        Some(())
     }
 
-    #[cold]
     #[inline(never)]
     fn tagged(&self, port: &Port, packet: &impl Packet, glance: &mut Glance) -> Option<()> {
-        let tags = ethernet::parse(packet.bytes()).ok()?.tags;
-        let interface = port.interface(ethernet::vlan_key(tags))?;
+        let frame = packet.bytes();
+        let tags = ethernet::parse(frame).ok()?.tags;
+        let (interface, is_ours) = (
+            port.interface(ethernet::vlan_key(tags))?,
+            self.mac_test(port),
+        );
+        require(Some(interface) != port.untagged && is_ours(frame))?;
         self.parse(packet, self.arrival(interface), glance)
+    }
+
+    /// Tells whether a frame is for the port's MAC.
+    #[inline(always)]
+    fn mac_test(&self, port: &Port) -> impl Fn(&[u8]) -> bool + use<> {
+        let mac = port.mac.word();
+        // The two bytes after the MAC are masked out.
+        let mask = if self.promiscuous { 0 } else { u64::MAX >> 16 };
+        move |frame| array(frame, 0).is_some_and(|to| (u64::from_le_bytes(to) ^ mac) & mask == 0)
     }
 
     #[inline]
@@ -124,152 +154,174 @@ impl<'a> Parser<'a> {
         }
     }
 
+    /// What holds for a plain packet, before its IP header is read.
+    #[inline(always)]
+    fn blank(&self, arrival: Arrival) -> Glance {
+        Glance {
+            door: Door::plain(arrival.instance, Check::Nothing).usual(self.role),
+            interface: arrival.interface,
+            slice: arrival.slice,
+            ..Glance::default()
+        }
+    }
+
+    /// `bytes` lie at `start` in the frame, and `glance` is blank and has this `door`.
     #[inline(always)]
     fn ip<H: Header>(
         &self,
-        packet: &impl Packet,
-        start: usize,
-        arrival: Arrival,
-        glance: &mut Glance,
-    ) -> Option<()> {
-        let (header, payload) = whole::<H>(packet.bytes().get(start..)?)?;
-        (glance.interface, glance.slice, glance.qfi) = (arrival.interface, arrival.slice, None);
-        self.select(header, glance);
-        let Some(endpoint) = self.endpoints.get(H::V6, header.destination()) else {
-            if H::is_martian(header.destination()) || H::is_martian(header.source()) {
-                return None;
-            }
-            let door = Door::plain(arrival.instance, Check::Nothing);
-            self.key_by_address(door, 0, header, glance);
-            return user(header, payload, start, glance);
-        };
-        self.network
-            .is_in(endpoint, arrival.instance)
-            .then_some(())?;
-        let (kind, length, inner) = match header.protocol() {
-            ip::UDP => self.gtpu(packet, payload, glance)?,
-            ip::GRE => {
-                let (gre, inner) = payload.split_first_chunk::<8>()?;
-                let is_v6 = *inner.first()? >> 4 == 6;
-                let wanted = if is_v6 { KEYED_GRE_V6 } else { KEYED_GRE_V4 };
-                (be32(gre, 0)? == wanted).then_some(())?;
-                glance.id = be32(gre, 4)?;
-                (Kind::Gre, gre.len(), inner)
-            }
-            ip::IP_IN_IP if *payload.first()? >> 4 == 4 => (Kind::IpInIp, 0, payload),
-            ip::IPV6_IN_IP if *payload.first()? >> 4 == 6 => (Kind::IpInIp, 0, payload),
-            _ => return None,
-        };
-        let (tunnel, start) = ((kind, endpoint), start + H::LEN + length);
-        match *inner.first()? >> 4 {
-            4 => self.inner::<H, Ipv4>(header, inner, tunnel, start, glance),
-            _ => self.inner::<H, Ipv6>(header, inner, tunnel, start, glance),
-        }
-    }
-
-    /// The length of the UDP and GTP-U headers, and what follows them.
-    #[inline(always)]
-    fn gtpu<'p>(
-        &self,
-        packet: &impl Packet,
-        datagram: &'p [u8],
-        glance: &mut Glance,
-    ) -> Option<(Kind, usize, &'p [u8])> {
-        let (headers, rest) = datagram.split_first_chunk::<16>()?;
-        let field = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
-        if field(2) != GTPU_PORT
-            || usize::from(field(4)) != datagram.len()
-            || usize::from(field(10)) != rest.len()
-        {
-            return None;
-        }
-        if field(6) != 0 {
-            match packet.checksums().transport {
-                Verdict::Good => {}
-                Verdict::Unchecked if !self.verify_udp_checksum => {}
-                _ => return None,
-            }
-        }
-        glance.id = be32(headers, 12)?;
-        let options = match u16::from_ne_bytes([headers[8], headers[9]]) {
-            PLAIN => 0,
-            SEQUENCED => 4,
-            EXTENDED => {
-                let [_, _, _, gtpu::CONTAINER, 1, _, qfi, 0] = array(rest, 0)? else {
-                    return None;
-                };
-                glance.qfi = Some(qfi & 63);
-                8
-            }
-            _ => return None,
-        };
-        Some((Kind::Gtpu, headers.len() + options, rest.get(options..)?))
-    }
-
-    #[inline(always)]
-    fn inner<O: Header, H: Header>(
-        &self,
-        outer: &O,
         bytes: &[u8],
-        (kind, endpoint): (Kind, Endpoint),
         start: usize,
+        door: Door,
         glance: &mut Glance,
-    ) -> Option<()> {
-        let (header, payload) = whole::<H>(bytes)?;
-        // These outer ECN values change an inner one that differs (RFC 6040 §4.2).
-        if outer.class() & 1 != 0 && (outer.class() ^ header.class()) & ip::ECN != 0 {
-            return None;
+    ) -> Option<Outermost> {
+        let header = whole::<H>(bytes)?;
+        if let Some(endpoint) = self.endpoints.get(H::V6, header.destination()) {
+            (glance.id, glance.length) = (endpoint.0.into(), header.length() as u16);
+            return Some(Outermost::Tunnels);
         }
-        self.select(header, glance);
-        let door = Door::tunnel(kind, endpoint);
-        if kind == Kind::IpInIp {
-            glance.over_v6 = O::V6;
-            self.key_by_address(door, outer.source(), header, glance);
-        } else {
-            let hash = door.hash_id(glance.id);
-            (glance.door, glance.hash) = (door, Some(hash));
-            self.by_id.prefetch(hash);
-        }
-        user(header, payload, start, glance)
+        require(!H::is_martian(header.destination()))?;
+        require(!H::is_martian(header.source()))?;
+        user(header, bytes, start, glance)?;
+        self.key_by_address(door.known_plain(), 0, header, glance);
+        Some(Outermost::Users)
     }
 
     #[inline(always)]
-    fn key_by_address<H: Header>(&self, door: Door, from: u128, header: &H, glance: &mut Glance) {
-        let door = door.usual(self.role);
-        let hash = self.directory.hash_longest(door, from, header);
-        (glance.door, glance.hash) = (door, hash);
-        hash.inspect(|&hash| self.by_prefix.prefetch(hash));
-    }
-
-    #[inline(always)]
-    fn select<H: Header>(&self, header: &H, glance: &mut Glance) {
-        if let Some(selectors) = self.selectors {
-            select(selectors, header, glance);
+    pub(super) fn key_by_address<H: Header>(
+        &self,
+        door: Door,
+        from: u128,
+        header: &H,
+        glance: &mut Glance,
+    ) {
+        if let Some(hash) = self.directory.hash_longest(door, from, header) {
+            glance.hash = Some(hash);
+            self.by_prefix.prefetch(hash);
         }
     }
-}
 
-#[inline(never)]
-fn select<H: Header>(selectors: &Selectors, header: &H, glance: &mut Glance) {
-    if glance.slice == SliceId::NONE {
-        let (destination, label) = (header.destination(), header.flow_label());
-        let slice = selectors.select_destination(glance.interface, H::V6, destination, label);
-        glance.slice = slice.unwrap_or_default();
+    /// Selects a slice by the outermost header, which lies at `start`, or else by the user's.
+    #[inline(always)]
+    fn select(&self, packet: &impl Packet, start: usize, glance: &mut Glance) -> Option<()> {
+        let (selectors, interface) = (self.selectors?, glance.interface);
+        let select = |start: usize| {
+            let bytes = packet.bytes().get(start..)?;
+            by_family!(bytes.first()? >> 4 == 6, |H| {
+                let header = H::view(bytes).ok()?;
+                let (destination, label) = (header.destination(), header.flow_label());
+                selectors.select_destination(interface, H::V6, destination, label)
+            })
+        };
+        let user = usize::from(glance.start);
+        for start in [start, user]
+            .into_iter()
+            .take(1 + usize::from(user != start))
+        {
+            if glance.slice == SliceId::NONE {
+                glance.slice = select(start).unwrap_or_default();
+            }
+        }
+        Some(())
     }
 }
 
-/// The header and the payload of a valid, usual packet.
+/// Returns the packets that it did not take, and those in tunnels.
+#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
+fn outermost<P: Packet, H: Header>(
+    parser: &Parser<'_>,
+    port: &Port,
+    blank: &Glance,
+    packets: &[P],
+    glances: &mut [Glance],
+    wanted: u64,
+) -> (u64, u64) {
+    let (is_ours, mut in_tunnels) = (parser.mac_test(port), 0);
+    let left = sift(
+        wanted,
+        packets,
+        glances,
+        #[inline(always)]
+        |packet, glance, at| {
+            let frame = packet.bytes();
+            require(frame.len() >= ethernet::LEN + H::LEN)?;
+            require(frame[12..14] == H::ETHER_TYPE.to_be_bytes())?;
+            require(is_ours(frame))?;
+            *glance = *blank;
+            let bytes = &frame[ethernet::LEN..];
+            if let Outermost::Tunnels = parser.ip::<H>(bytes, ethernet::LEN, blank.door, glance)? {
+                in_tunnels |= 1 << at;
+            }
+            Some(())
+        },
+    );
+    (left, in_tunnels)
+}
+
+/// Returns the packets that it did not take.
+#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
+fn tunnels<P: Packet, O: Header>(
+    parser: &Parser<'_>,
+    packets: &[P],
+    glances: &mut [Glance],
+    wanted: u64,
+) -> u64 {
+    sift(
+        wanted,
+        packets,
+        glances,
+        #[inline(always)]
+        |packet, glance, _| parser.tunnel::<O>(packet, ethernet::LEN, glance),
+    )
+}
+
+/// Runs `step` on the `wanted` packets, and returns those that it declined.
 #[inline(always)]
-fn whole<H: Header>(bytes: &[u8]) -> Option<(&H, &[u8])> {
+fn sift<P>(
+    mut wanted: u64,
+    packets: &[P],
+    glances: &mut [Glance],
+    mut step: impl FnMut(&P, &mut Glance, usize) -> Option<()>,
+) -> u64 {
+    let (glances, mut declined) = (&mut glances[..packets.len()], 0);
+    // With no bit left, the position is past the longest burst.
+    while let at = wanted.trailing_zeros() as usize
+        && at < packets.len()
+    {
+        wanted &= wanted - 1;
+        if step(&packets[at], &mut glances[at], at).is_none() {
+            rarely();
+            declined |= 1 << at;
+        }
+    }
+    declined
+}
+
+const _: () = assert!(crate::BURST <= u64::BITS as usize);
+
+/// The header of a valid, usual packet.
+#[inline(always)]
+pub(super) fn whole<H: Header>(bytes: &[u8]) -> Option<&H> {
     let header = H::view(bytes).ok()?;
-    let payload = bytes.get(H::LEN..header.length())?;
-    (header.is_usual() && header.is_intact()).then_some((header, payload))
+    require(header.is_usual())?;
+    require(header.length() >= H::LEN)?;
+    require(header.length() <= bytes.len())?;
+    require(header.is_intact()).map(|()| header)
 }
 
 /// Notes the user's packet, unless it expires here or may have an MSS to clamp.
 #[inline(always)]
-fn user<H: Header>(header: &H, payload: &[u8], start: usize, glance: &mut Glance) -> Option<()> {
-    glance.ip = Extent::new(start, H::LEN + payload.len(), H::V6);
-    let opens = transport::is_syn(&Upper::at(header.protocol(), 0), payload);
-    (header.ttl() > 1 && !opens).then_some(())
+pub(super) fn user<H: Header>(
+    header: &H,
+    bytes: &[u8],
+    start: usize,
+    glance: &mut Glance,
+) -> Option<()> {
+    require(header.ttl() > 1)?;
+    if header.protocol() == ip::TCP {
+        let segment = Upper::at(ip::TCP, H::LEN);
+        require(!transport::is_syn(&segment, bytes.get(..header.length())?))?;
+    }
+    (glance.start, glance.length) = (start as u16, header.length() as u16);
+    glance.family = Some(if H::V6 { Family::V6 } else { Family::V4 });
+    Some(())
 }

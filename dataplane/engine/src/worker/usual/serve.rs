@@ -1,63 +1,127 @@
 //! The usual packet in its session.
 
-use pipeline_spec::{Check, DropReason};
+use pipeline_spec::{Check, DropReason, PortId};
 
 use super::write::{self, Exit, Outer};
-use super::{Fate, Glance};
+use super::{Family, Fate, Glance, rarely, require};
 use crate::tables::directory::{Door, Kind, Lane};
+use crate::tables::filter;
 use crate::tables::lane::Line;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::network::{Hop, Route};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Program, Rule, Tunnel};
-use crate::wire::ip::{self, Header, Upper, by_family};
-use crate::wire::transport;
+use crate::tables::program::{Action, Meter, Program, Rule, Tunnel};
+use crate::wire::ip::{Header, by_family};
 use crate::worker::Pass;
-use crate::worker::session::choose;
 use crate::{Packet, Ports};
 
-impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    /// Gives packets their fates, up to the first that needs the general way, and counts them.
-    #[inline(never)]
-    pub(in crate::worker) fn serve_usual(
-        &mut self,
-        packets: &mut [P],
-        glances: &mut [Glance],
-        lines: &[Option<&'a Line>],
-    ) -> usize {
-        let mut count = 0;
-        for ((packet, glance), line) in packets.iter_mut().zip(glances).zip(lines) {
-            let fate = match (line, glance.is_usual) {
-                (Some(line), true) => {
-                    by_family!(glance.ip.v6, |H| self.serve_one::<H>(packet, glance, line))
-                }
-                (None, true) if glance.fate != Fate::Open => Some(glance.fate),
-                _ => None,
-            };
-            let Some(fate) = fate else { break };
-            glance.fate = fate;
-            count += 1;
-        }
-        count
+/// What became of a run of packets.
+#[derive(Clone, Copy, Default)]
+pub(in crate::worker) struct Served {
+    pub count: usize,
+    /// Of the frames that were made.
+    pub bytes: usize,
+    /// A bit for each port that a frame is for, or all of them if some packet is for none.
+    ports: u32,
+}
+
+impl Served {
+    /// The port that every packet is for.
+    #[inline]
+    pub fn only_port(self) -> Option<PortId> {
+        let port = || PortId(self.ports.trailing_zeros() as u8);
+        self.ports.is_power_of_two().then(port)
     }
 
+    #[inline(always)]
+    fn note_frame(&mut self, glance: &mut Glance, exit: Exit<'_>, length: Option<usize>) {
+        let Some(length) = length else {
+            return self.note_drop(glance, DropReason::Oversized);
+        };
+        (glance.fate, glance.length) = (Fate::Sent(exit.interface.port), length as u16);
+        self.bytes += length;
+        self.ports |= 1 << exit.interface.port.0;
+    }
+
+    #[inline(always)]
+    fn note_drop(&mut self, glance: &mut Glance, reason: DropReason) {
+        rarely();
+        (glance.fate, self.ports) = (Fate::Dropped(reason), u32::MAX);
+    }
+}
+
+/// Gives packets their fates, up to the first that needs the general way, and counts them.
+///
+/// Like packets tend to come together, so each kind has a small loop that runs while they do.
+#[inline]
+pub(in crate::worker) fn serve<'a, P: Packet, Io: Ports<Packet = P>>(
+    pass: &mut Pass<'a, P, Io>,
+    packets: &mut [P],
+    glances: &mut [Glance],
+    lines: &[Option<&'a Line>],
+) -> Served {
+    let mut served = Served::default();
+    while let at = served.count
+        && let Some(&glance) = glances.get(at)
+        && let Some(family) = glance.family
+    {
+        let mut run = |into_tunnels| {
+            let run = by_family!(family == Family::V6, |H| match into_tunnels {
+                true => run::<P, Io, H, true>,
+                false => run::<P, Io, H, false>,
+            });
+            let (packets, glances) = (&mut packets[at..], &mut glances[at..]);
+            run(pass, packets, glances, &lines[at..], &mut served);
+            served.count > at
+        };
+        let is_plain = glance.door.is(Kind::Plain);
+        if !run(is_plain) && !run(!is_plain) {
+            break;
+        }
+    }
+    served
+}
+
+#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
+fn run<'a, P: Packet, Io: Ports<Packet = P>, H: Header, const INTO_TUNNELS: bool>(
+    pass: &mut Pass<'a, P, Io>,
+    packets: &mut [P],
+    glances: &mut [Glance],
+    lines: &[Option<&'a Line>],
+    served: &mut Served,
+) {
+    for ((packet, glance), line) in packets.iter_mut().zip(glances).zip(lines) {
+        if glance.family != Some(if H::V6 { Family::V6 } else { Family::V4 }) {
+            return;
+        }
+        let done = match line {
+            Some(line) => pass.serve_one::<H, INTO_TUNNELS>(packet, glance, line, served),
+            None => require(glance.fate != Fate::Open).map(|()| served.ports = u32::MAX),
+        };
+        if done.is_none() {
+            return rarely();
+        }
+        served.count += 1;
+    }
+}
+
+impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     /// `line` is where the index's hint led, so it may not be the packet's.
     #[inline(always)]
-    fn serve_one<H: Header>(
+    fn serve_one<H: Header, const INTO_TUNNELS: bool>(
         &mut self,
         packet: &mut P,
         glance: &mut Glance,
         line: &'a Line,
-    ) -> Option<Fate> {
+        served: &mut Served,
+    ) -> Option<()> {
         let program = line.program.load(self.view.guard)?;
         let (shape, door) = (&*program.shape, glance.door);
-        if shape.door != door
-            || usize::from(shape.owner) != self.state.id
-            || line.status().list().is_some()
-        {
-            return None;
-        }
-        let (before, bytes) = packet.bytes_mut().split_at_mut_checked(glance.ip.start())?;
+        require(shape.door == door)?;
+        require(usize::from(shape.owner) == self.state.id)?;
+        require(line.status().list().is_none())?;
+        let (start, length) = (usize::from(glance.start), usize::from(glance.length));
+        let (before, bytes) = (packet.bytes_mut().get_mut(..start + length)?).split_at_mut(start);
         let header = H::view(bytes).ok()?;
         let is_right = if door.has_id() {
             program.id == glance.id
@@ -65,43 +129,62 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             program.owns::<H>(door.ue_address(header))
                 && (door.is(Kind::Plain) || sender(before, glance)? == shape.from)
         };
-        let rule = match (is_right, shape.filters) {
-            (false, _) => return None,
-            (true, false) => choose(program, header, None, glance.qfi, false).ok()?,
-            (true, true) => choose_by_flow::<H>(program, bytes, glance)?,
-        };
+        require(is_right)?;
+        let rule = choose(program, header, bytes, glance).filter(|rule| rule.is_usual)?;
         let lane = Lane {
             position: glance.position,
             line,
             program,
         };
-        let length = glance.ip.length();
-        let (exit, outer) = match (rule.is_usual, &rule.action) {
-            (true, Action::Tunnel(tunnel)) => {
-                let (exit, outer) = self.way_into(tunnel, lane, rule, header, length)?;
-                (exit, Some(outer))
+        if INTO_TUNNELS {
+            let Action::Tunnel(tunnel) = &rule.action else {
+                return None;
+            };
+            let (exit, outer) = self.way_into(tunnel, lane, rule, header, length)?;
+            if self.let_pass::<H>(lane, rule, bytes, outer.class, glance) {
+                let id = self.next_packet_id();
+                let made = write::tunnelled::<H>(packet, (start, length), exit, outer, id);
+                served.note_frame(glance, exit, made);
+                return Some(());
             }
-            (true, _) => (self.way_out(lane, header, length)?, None),
-            (false, _) => return None,
-        };
-        if !self.admit_and_count(lane, rule, length) {
-            return Some(Fate::Dropped(DropReason::OverRate));
-        }
-        if self.state.output.has_queues() {
-            let class = outer.map_or(header.class(), |outer| outer.class);
-            mark_for_queues(glance, line, rule, class);
-        }
-        H::view_mut(bytes).ok()?.decrement_ttl();
-        let made = match outer {
-            Some(outer) => {
-                write::tunnelled::<H>(packet, glance.ip, exit, outer, self.next_packet_id())
+        } else {
+            require(matches!(rule.action, Action::Route(_)))?;
+            let (exit, class) = (self.way_out(lane, header, length)?, header.class());
+            if self.let_pass::<H>(lane, rule, bytes, class, glance) {
+                let made = write::plain::<H>(packet, (start, length), exit);
+                served.note_frame(glance, exit, made);
+                return Some(());
             }
-            None => write::plain::<H>(packet, glance.ip, exit),
+        }
+        served.note_drop(glance, DropReason::OverRate);
+        Some(())
+    }
+
+    /// Nothing but a meter can stop the user's `packet` now, so it pays as it is checked.
+    #[inline(always)]
+    fn let_pass<H: Header>(
+        &self,
+        lane: Lane<'a>,
+        rule: &Rule,
+        packet: &mut [u8],
+        class: u8,
+        glance: &mut Glance,
+    ) -> bool {
+        let passed = match &rule.home_bucket {
+            Some(bucket) => lane.line.admit_and_count(bucket, self.ticks, packet.len()),
+            None => {
+                rarely();
+                self.admit_and_count(lane, rule, packet.len())
+            }
         };
-        Some(made.map_or(Fate::Dropped(DropReason::Oversized), |length| {
-            glance.ip.length = length as u16;
-            Fate::Sent(exit.interface.port)
-        }))
+        if passed {
+            _ = H::view_mut(packet).map(H::decrement_ttl);
+            if self.state.output.has_queues() {
+                rarely();
+                mark_for_queues(glance, lane.line, rule, class);
+            }
+        }
+        passed
     }
 
     #[inline(always)]
@@ -116,16 +199,15 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let path = self.view.path(PathId(lane.program.operand(tunnel.path)))?;
         let exit = self.exit(&path.only_hop)?;
         let outer_length = length + path.header_length() + usize::from(tunnel.header_length);
-        if outer_length > exit.interface.mtu.min(rule.mtu).min(path.mtu()).into() {
-            return None;
-        }
-        let marked = |dscp: u8| dscp << 2 | header.class() & ip::ECN;
+        require(outer_length <= exit.interface.mtu.into())?;
+        require(outer_length <= rule.mtu.into())?;
+        require(outer_length <= path.mtu().into())?;
         let outer = Outer {
             path,
             format: &tunnel.format,
             id: lane.program.operand(tunnel.id),
-            class: rule.marking.dscp.map_or(header.class(), marked),
-            dont_fragment: header.must_stay_whole() && !self.view.tables.settings.fragment_outer,
+            class: header.class() & tunnel.class_bits[0] | tunnel.class_bits[1],
+            dont_fragment: header.must_stay_whole() & !self.view.tables.settings.fragment_outer,
         };
         Some((exit, outer))
     }
@@ -160,6 +242,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         })
     }
 
+    #[cold]
     #[inline(never)]
     fn exit_on_link<H: Header>(&self, hop: &Hop, destination: u128) -> Option<Exit<'a>> {
         let tables = self.view.tables;
@@ -176,38 +259,44 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         })
     }
 
+    #[cold]
     #[inline(never)]
     fn is_ue<H: Header>(&self, door: Door, address: u128) -> bool {
         self.view.find_by_address::<H>(door, 0, address).is_some()
     }
 
-    /// Nothing else can stop the packet now, so it pays as it is checked.
+    /// For a rule whose meters and counters may lie anywhere.
     #[inline(always)]
     fn admit_and_count(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
         let passed = match &*rule.meters {
-            [meter] => {
-                let word = self.word(lane, meter.place);
-                let mut state = word.get();
-                let passed = meter.bucket.admit(&mut state, self.ticks, length);
-                word.set(state);
-                passed
-            }
             [] => true,
-            _ => self.admit_by_all(lane, rule, length),
+            [only] => self.admit_by(lane, [only], length),
+            [first, second] => self.admit_by(lane, [first, second], length),
+            all if all.iter().all(|meter| self.conforms(lane, meter)) => {
+                all.iter()
+                    .for_each(|meter| self.charge(lane, meter, length));
+                true
+            }
+            _ => false,
         };
         self.count(lane, rule, passed, length);
         passed
     }
 
-    #[inline(never)]
-    fn admit_by_all(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
-        let passed = rule.meters.iter().all(|meter| self.conforms(lane, meter));
-        if passed {
-            for meter in &rule.meters {
-                self.charge(lane, meter, length);
+    #[inline(always)]
+    fn admit_by<const N: usize>(&self, lane: Lane<'a>, meters: [&Meter; N], length: usize) -> bool {
+        let mut charged = [(&lane.line.words[0], 0); N];
+        for (meter, (word, state)) in meters.into_iter().zip(&mut charged) {
+            *word = self.word(lane, meter.place);
+            *state = word.get();
+            if !meter.bucket.admit(state, self.ticks, length) {
+                return false;
             }
         }
-        passed
+        charged
+            .into_iter()
+            .for_each(|(word, state)| word.set(state));
+        true
     }
 }
 
@@ -227,14 +316,30 @@ fn mark_for_queues(glance: &mut Glance, line: &Line, rule: &Rule, class: u8) {
     line.set_status(line.status().feeding(glance.slice));
 }
 
-#[inline(never)]
-fn choose_by_flow<'a, H: Header>(
+/// The first rule that takes the user's `packet`.
+#[inline(always)]
+fn choose<'a, H: Header>(
     program: &'a Program,
-    bytes: &[u8],
+    header: &H,
+    packet: &[u8],
     glance: &Glance,
 ) -> Option<&'a Rule> {
-    let bytes = bytes.get(..glance.ip.length())?;
-    let header = H::view(bytes).ok()?;
-    let flow = transport::flow(header, &Upper::at(header.protocol(), H::LEN), bytes);
-    choose(program, header, Some(&flow), glance.qfi, false).ok()
+    for rule in &program.shape.rules {
+        let address_fits = rule.check == Check::Nothing
+            || program.owns::<H>(match rule.check {
+                Check::Source => header.source(),
+                _ => header.destination(),
+            });
+        if address_fits && rule.is_open {
+            return Some(rule);
+        }
+        rarely();
+        if address_fits
+            && (rule.qfi.is_none() || rule.qfi == glance.qfi)
+            && (rule.filters.is_empty() || filter::any_matches::<H>(&rule.filters, packet))
+        {
+            return Some(rule);
+        }
+    }
+    None
 }

@@ -4,15 +4,16 @@
 use pipeline_spec::{GTPU_PORT, Mac, PMIP_UDP_PORT, TunnelFormat};
 
 use crate::Packet;
-use crate::job::Extent;
 use crate::tables::links::Interface;
 use crate::tables::path::Path;
-
 use crate::wire::ip::{self, Header};
 use crate::wire::ipv4::Ipv4;
 use crate::wire::ipv6::Ipv6;
 use crate::wire::transport::{UDP_LEN, udp_header};
 use crate::wire::{Writer, be16, ethernet, gtpu};
+
+/// The start and the length of the user's packet in its frame.
+type Extent = (usize, usize);
 
 #[derive(Clone, Copy)]
 pub(super) struct Exit<'a> {
@@ -38,7 +39,7 @@ pub(super) fn plain<H: Header>(
     ip: Extent,
     exit: Exit<'_>,
 ) -> Option<usize> {
-    let frame = packet.reframe(ip.start(), ip.length(), ethernet::LEN)?;
+    let frame = packet.reframe(ip.0, ip.1, ethernet::LEN)?;
     link(frame, exit, H::ETHER_TYPE)?;
     let length = frame.len();
     tag(packet, exit.interface, length)
@@ -59,7 +60,7 @@ pub(super) fn tunnelled<H: Header>(
         outer,
         packet_id: packet_id as u16,
     };
-    let (length, id) = (ip.length(), u64::from(outer.id));
+    let (length, id) = (ip.1, u64::from(outer.id));
     let gtpu = |flags: u8, length: usize| {
         let first = u32::from_be_bytes([flags, gtpu::G_PDU, 0, 0]) | length as u32;
         (u64::from(first) << 32 | id).to_be_bytes()
@@ -152,7 +153,7 @@ impl Wrapping<'_> {
     ) -> Option<(usize, &'p mut [u8])> {
         let (ip, outer) = (self.ip, self.outer);
         let front = ethernet::LEN + O::LEN + SIZE * WORDS;
-        let frame = packet.reframe(ip.start(), ip.length(), front)?;
+        let frame = packet.reframe(ip.0, ip.1, front)?;
         let length = frame.len();
         let rest = link(frame, self.exit, O::ETHER_TYPE)?;
         let rest = if O::V6 {

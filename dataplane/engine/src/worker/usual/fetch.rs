@@ -1,0 +1,36 @@
+//! From the hashes of a burst to its lines, for usual packets and all others.
+
+use super::{Fate, Glance, rarely};
+use crate::BURST;
+use crate::tables::directory::Hint;
+use crate::tables::lane::Line;
+use crate::tables::{View, prefetch};
+
+/// Only a session's owner touches its line, and `own` is this worker.
+#[inline(never)]
+pub(in crate::worker) fn fetch_lanes<'a>(
+    view: &View<'a>,
+    own: usize,
+    glances: &mut [Glance],
+    lines: &mut [Option<&'a Line>; BURST],
+) {
+    let arena = &view.tables.directory.lines;
+    for (glance, place) in glances.iter_mut().zip(lines.iter_mut()) {
+        let index = view.index_of(glance.door);
+        let Some(hint) = glance.hash.and_then(|hash| index.first(hash)).map(Hint) else {
+            rarely();
+            continue;
+        };
+        if hint.owner() != own {
+            glance.fate = Fate::Away(hint.owner() as u8);
+        } else if let Some(line) = arena.get(hint.line()) {
+            (glance.position, *place) = (hint.line(), Some(line));
+            prefetch(line);
+        }
+    }
+    for line in lines[..glances.len()].iter().flatten() {
+        if let Some(program) = line.program.load(view.guard) {
+            prefetch(program);
+        }
+    }
+}

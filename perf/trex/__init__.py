@@ -1,0 +1,1 @@
+"""TRex profiles, the node that they fit, and a runner. See docs/performance.md."""
