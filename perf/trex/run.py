@@ -17,7 +17,8 @@ def search(client: Any, streams: list[Any], uplink: bool, seconds: float) -> lis
     client.reset(ports=_PORTS)
     client.set_port_attr(ports=_PORTS, promiscuous=True)
     client.add_streams(streams, ports=[source])
-    trials, good, bad, percent = [], 0.0, 100.0, 100.0
+    trials: list[dict[str, float]] = []
+    good, bad, percent = 0.0, 100.0, 100.0
     while len(trials) <= _HALVINGS and good < bad:
         client.clear_stats()
         client.start(ports=[source], mult=f"{percent}%", duration=seconds, force=True)
