@@ -11,6 +11,7 @@ from tests.limits.measure import MIB, replay
 USUAL = {
     inputs.sessions: 150,
     inputs.bundled_operations: 150,
+    inputs.interfaces: 300,
     inputs.static_routes: 300,
     inputs.neighbours: 300,
     inputs.routes: 300,

@@ -57,6 +57,7 @@ struct Builder {
     names: HashMap<String, InterfaceId>,
     addresses: HashSet<(IpAddr, Option<InterfaceId>)>,
     subnets: HashSet<IpNet>,
+    tags: HashSet<(PortId, Vec<u16>)>,
     /// Positions in the node's routes.
     routes: HashMap<IpNet, usize>,
     neighbors: HashSet<(IpAddr, Option<InterfaceId>)>,
@@ -129,15 +130,8 @@ impl Builder {
             None => port_mtu,
         };
         let vlans = tags(interface)?;
-        let has_these_tags = |other: &Interface| {
-            other.port == port
-                && other
-                    .vlans
-                    .iter()
-                    .map(|tag| tag.id)
-                    .eq(vlans.iter().map(|tag| tag.id))
-        };
-        if self.node.interfaces.iter().any(has_these_tags) {
+        let ids = vlans.iter().map(|tag| tag.id).collect();
+        if !self.tags.insert((port, ids)) {
             return Err(Problem::at(
                 &interface.vlan,
                 "another interface of the port has these tags",
