@@ -133,7 +133,11 @@ impl<P: Packet> Host<P> {
                         item: *item,
                     });
                 }
-                None => counts.dropped(DropReason::NoBuffer, 1),
+                None => {
+                    counts.dropped(DropReason::NoBuffer, 1);
+                    let step = TraceStep::Dropped(DropReason::NoBuffer);
+                    self.shared.tables.tracer.note_number(item.traced, step);
+                }
             }
             self.outgoing.pop_front();
         }
