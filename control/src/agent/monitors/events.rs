@@ -211,6 +211,10 @@ impl Agent {
                 continue;
             };
             let reading = match (entry.context, &entry.target.part) {
+                // Another node has counted it, and zeros from this one would be wrong.
+                (Some(serial), _) if self.remote.is_some() && !bearers.contains_key(&serial) => {
+                    MonitorReport::default()
+                }
                 (Some(serial), Part::Values(part)) => select(
                     self.last_values(serial, bearers.get(&serial).copied()),
                     part,
