@@ -104,6 +104,7 @@ mod tests {
             interface: vec!["core".into()],
             group: vec![group],
             update_count: Some(4),
+            ephemeral: None,
         };
         let expected = "\
 FB-RIB  INSTANCE  INTERFACES  UPDATES
