@@ -3,7 +3,6 @@
 import pytest
 
 from tests.limits import constants, inputs
-from tests.limits.measure import replay
 from tests.limits.test_growth import USUAL, assert_linear
 from tests.limits.test_refusals import assert_exact
 
@@ -27,4 +26,4 @@ def test_the_limit_is_accepted_and_one_more_is_refused(tmp_path, make):
 @pytest.mark.parametrize("make", USUAL)
 def test_cost_grows_no_faster_than_the_input(tmp_path, make):
     size = 400 if make in (inputs.slices, inputs.tenants) else 6000
-    assert_linear(tmp_path, replay(tmp_path, **inputs.sessions(1)), make, size)
+    assert_linear(tmp_path, make, size)

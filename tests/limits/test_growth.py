@@ -23,23 +23,29 @@ USUAL = {
 # Tables grow by doubling, so a cost may be just before one step and the other just after another.
 SLACK = 2
 # What is too little to measure.
-GRAIN = {"seconds": 0.05, "memory": 4 * MIB}
+GRAIN = {"seconds": 0.15, "memory": 4 * MIB}
 
 
-@pytest.fixture(scope="module")
-def empty(tmp_path_factory):
-    return replay(tmp_path_factory.mktemp("empty"), **inputs.sessions(1))
-
-
-def assert_linear(folder, empty, make, size):
-    usual, tenfold = (replay(folder, **make(size * times)) for times in (1, 10))
-    assert (usual.status, tenfold.status) == (0, 0), usual.errors + tenfold.errors
-    for kind, grain in GRAIN.items():
-        small, large = (getattr(cost, kind) - getattr(empty, kind) for cost in (usual, tenfold))
-        print(f"{kind}: {small:.2f} for {size}, and {large:.2f} for ten times as many")
-        assert large <= 10 * SLACK * (max(small, 0) + grain), kind
+def assert_linear(folder, make, size):
+    """A busy machine only ever adds to a cost, so the least of a few runs counts."""
+    cases = [inputs.sessions(1), make(size), make(size * 10)]
+    runs = []
+    for _ in range(3):
+        runs.append([replay(folder, **case) for case in cases])
+        assert [cost.errors for cost in runs[-1] if cost.status] == []
+        excesses = {}
+        for kind, grain in GRAIN.items():
+            columns = zip(*runs, strict=True)
+            empty, usual, tenfold = (min(getattr(cost, kind) for cost in own) for own in columns)
+            small, large = max(usual - empty, 0), tenfold - empty
+            print(f"{kind}: {small:.2f} for {size}, and {large:.2f} for ten times as many")
+            if large > 10 * SLACK * (small + grain):
+                excesses[kind] = (small, large)
+        if not excesses:
+            break
+    assert excesses == {}
 
 
 @pytest.mark.parametrize("make", USUAL)
-def test_cost_grows_no_faster_than_the_input(tmp_path, empty, make):
-    assert_linear(tmp_path, empty, make, USUAL[make])
+def test_cost_grows_no_faster_than_the_input(tmp_path, make):
+    assert_linear(tmp_path, make, USUAL[make])

@@ -37,6 +37,7 @@ def demo(tmp_path):
     assert host_network() == before
 
 
+@pytest.mark.alone
 def test_every_claim_holds_live(demo):
     process = demo()
     output, _ = process.communicate(timeout=120)

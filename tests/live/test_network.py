@@ -49,6 +49,7 @@ def test_a_tcp_download_completes_without_any_icmp(lab, version):
     assert all("too_big" not in node.counters().drops for node in lab.nodes)
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("algorithm", ["cubic", "reno"])
 def test_field_15_tcp_gets_close_to_a_20_megabit_mbr(lab, algorithm):
     lab.anchor.apply(set_rate(mbr=20_000_000))
@@ -57,6 +58,7 @@ def test_field_15_tcp_gets_close_to_a_20_megabit_mbr(lab, algorithm):
     assert 17e6 < rate < 21.5e6
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("flood", [None, 60e6], ids=["tcp beside tcp", "tcp beside a flood"])
 def test_two_slices_get_their_shares(lab, flood):
     lab.anchor.apply(attach_sensor("a"), EXAMPLES / "slices.json")

@@ -151,14 +151,13 @@ def test_a_link_that_goes_down_drops_by_name_and_recovers(start):
     assert plain(core.take(1)) == [routed(uplink())]
 
 
-def test_an_idle_node_leaves_its_core_alone(start, record_property):
+def test_an_idle_node_leaves_its_core_alone(start):
     node = start(config.example())
     node.apply(EXAMPLES / "attach.json")
     time.sleep(1.5)
     before, since = node.cpu_seconds(), time.monotonic()
     time.sleep(2)
     share = (node.cpu_seconds() - before) / (time.monotonic() - since)
-    record_property("idle_share_of_a_core", share)
     print(f"an idle node used {share:.1%} of a core")
     # This only tells sleeping from spinning. The figure itself depends on the machine.
     assert share < 0.25

@@ -2,9 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-pytest.register_assert_rewrite("tests.pfcp.smf", "tests.pfcp.rules", "tests.pfcp.upf")
-
-from tests.pfcp.upf import Upf  # noqa: E402
+from tests.pfcp.upf import Upf
 
 
 @pytest.fixture(scope="package")

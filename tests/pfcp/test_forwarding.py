@@ -168,8 +168,9 @@ def test_a_flows_qfi_wins_over_that_of_the_shared_qer(upf, smf):
     flow = r.pdr(3, r.CORE, r.ue(to=True), r.sdf(DNS), far=2, precedence=1, qers=[1, 3])
     session = smf.establish(*r.free5gc(flow, r.qer(3, qfi=5)))
     session.modify(r.update_far(2, r.outer()))
-    upf.down(downlink(port=53), downlink())
-    assert [qfi_of(frame) for frame in upf.take("access", 2)] == [5, 1]
+    for packet, qfi in ((downlink(port=53), 5), (downlink(), 1)):
+        upf.down(packet)
+        assert qfi_of(*upf.take("access")) == qfi
     closed = r.named(p.IE_UpdateQER, p.IE_QER_Id(id=3), p.IE_GateStatus(ul=0, dl=1))
     session.modify(closed)
     with upf.dropping("denied"):
@@ -183,8 +184,14 @@ def test_pdrs_share_the_mbr_of_their_qer(upf, smf):
     def pdrs():
         return {own["id"]: own for own in upf.node.show("sessions")["sessions"][0]["pdrs"]}
 
-    upf.down(*[downlink(size=1400)] * 30, *[downlink(size=1400, port=53)] * 5)
-    wait_until(lambda: pdrs()[3]["packets"] + pdrs()[3]["dropped_packets"] == 5, "the packets")
+    def offer(pdr, count, **fields):
+        """Two flows may take different queues, so each is waited for."""
+        upf.down(*[downlink(size=1400, **fields)] * count)
+        counted = ("packets", "dropped_packets")
+        wait_until(lambda: sum(map(pdrs()[pdr].get, counted)) == count, "the packets")
+
+    offer(2, 30)
+    offer(3, 5, port=53)
     assert (pdrs()[2]["mbr"], pdrs()[3]["packets"]) == (1000, 0)
     assert 0 < len(upf.take("access", pdrs()[2]["packets"])) < 30
 
