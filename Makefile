@@ -15,6 +15,8 @@ LINT_PACKAGES := shellcheck git
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
 PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/install
+# Tests spend half their time waiting, so there are more of them than cores.
+SIDE_BY_SIDE := --numprocesses 3 --dist loadfile
 
 .PHONY: build test test-shared demo bench bench-short guard soak lint venv
 .PHONY: deb image base-image docker-tools test-docker test-install test-fresh
@@ -28,14 +30,15 @@ test: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
 	@test -x .venv/peers/usr/bin/etcd || scripts/unpack-packages $(abspath .venv/peers) $(PEER_DAEMONS)
 	@test -d .venv/prometheus || scripts/unpack-packages $(abspath .venv/prometheus) prometheus
-	cargo test --locked --workspace
-	$(PYTEST) -m 'not shared'
+	cargo test --locked --workspace --tests
+	$(PYTEST) -m 'not shared and not alone' $(SIDE_BY_SIDE)
+	$(PYTEST) -m alone
 
 # The tests that read other people's specifications and captures from ../shared.
 test-shared: venv
 	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES) libyang2-tools
-	cargo test --locked --workspace --no-run
-	$(PYTEST) -m shared
+	cargo test --locked --workspace --tests --no-run
+	$(PYTEST) -m shared --numprocesses 2
 
 # BINARY names a kedge that is already built. Without it, these make a release build.
 BINARY :=

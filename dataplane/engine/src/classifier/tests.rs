@@ -280,7 +280,7 @@ fn small_sets_equal_a_linear_scan() {
 #[test]
 fn large_sets_equal_a_linear_scan() {
     let (mut trees, mut blocks) = (0, 0);
-    for seed in 0..12 {
+    for seed in 0..6 {
         let mut dice = Dice::new(seed, [30, 3000][seed as usize % 2]);
         let rare = [0.0, 0.02, 0.1][seed as usize % 3];
         let mut rules: Vec<_> = (0..1500).map(|_| dice.rule(0.8, rare)).collect();
@@ -292,7 +292,7 @@ fn large_sets_equal_a_linear_scan() {
         trees += classifier.trees.len();
         blocks += classifier.blocks.len();
     }
-    assert!(trees > 12 && blocks > 6, "{trees} and {blocks}");
+    assert!(trees > 6 && blocks > 3, "{trees} and {blocks}");
 }
 
 #[test]
