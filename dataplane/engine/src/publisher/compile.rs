@@ -13,6 +13,7 @@ use super::cells::Cell;
 use super::keys::Entrance;
 use crate::meter::Bucket;
 use crate::tables::Tables;
+use crate::tables::directory::Course;
 use crate::tables::index::fold;
 use crate::tables::lane::{HOME_COUNTER, HOME_METER};
 use crate::tables::path::PathId;
@@ -105,10 +106,18 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                 _ => {}
             }
         }
+        let (door, owner) = (
+            entrance.door,
+            session.subscriber.owner(self.tables.workers) as u8,
+        );
+        let course = rules
+            .first()
+            .map_or(Course::Other, |rule| rule.course(door));
         let shape = shapes.share(Shape {
-            door: entrance.door,
+            door,
+            seal: door.sealed(owner, course),
             from: entrance.from,
-            owner: session.subscriber.owner(self.tables.workers) as u8,
+            owner,
             instance: session.instance,
             v4_mask: v4.map(|net| net.netmask().to_bits()),
             v6_mask: v6.map(|net| (net.netmask().to_bits() >> 64) as u64),

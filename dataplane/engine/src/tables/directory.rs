@@ -22,12 +22,13 @@ pub struct Directory {
     /// From a peer and the TEID that is sent to it, for Error Indications.
     pub by_remote: Index,
     pub lines: Arena<Line>,
-    lengths: Box<[Lengths; Lengths::GROUPS]>,
+    lengths: Box<LengthRows>,
 }
 
 impl Directory {
     pub fn new() -> Self {
-        let lengths: Box<[Lengths]> = (0..Lengths::GROUPS).map(|_| Lengths::new()).collect();
+        let row = |_| std::array::from_fn(|_| AtomicU8::new(NO_LENGTH));
+        let lengths: Box<[_]> = (0..=NO_LENGTH).map(row).collect();
         Self {
             by_id: Index::new(),
             by_prefix: Index::new(),
@@ -35,13 +36,16 @@ impl Directory {
             lines: Arena::new(),
             lengths: lengths
                 .try_into()
-                .unwrap_or_else(|_| unreachable!("it has GROUPS groups")),
+                .unwrap_or_else(|_| unreachable!("it has a row for each length")),
         }
     }
 
     #[inline(always)]
-    pub fn lengths(&self, group: usize) -> &Lengths {
-        &self.lengths[group % Lengths::GROUPS]
+    pub fn lengths(&self, group: usize) -> Lengths<'_> {
+        Lengths {
+            rows: &self.lengths,
+            group: group % GROUPS,
+        }
     }
 
     /// The hash of the longest prefix that the UE's address may be in, if it may be in any.
@@ -132,10 +136,15 @@ impl Door {
         self.0 & Kind::Gtpu as u32 != 0
     }
 
+    #[inline(always)]
+    pub fn is_by_source(self) -> bool {
+        self.0 & Self::BY_SOURCE != 0
+    }
+
     /// The address of `header` that is a UE's.
     #[inline(always)]
     pub fn ue_address<H: Header>(self, header: &H) -> u128 {
-        if self.0 & Self::BY_SOURCE != 0 {
+        if self.is_by_source() {
             header.source()
         } else {
             header.destination()
@@ -145,6 +154,12 @@ impl Door {
     #[inline(always)]
     pub fn hash_id(self, id: u32) -> Hash {
         Hash::of(u64::from(self.0) << 32 | u64::from(id))
+    }
+
+    /// The door with a session's owner and a shape's [`Course`], so that one comparison checks all.
+    #[inline(always)]
+    pub fn sealed(self, owner: u8, course: Course) -> Seal {
+        Seal(self.0 | u32::from(owner) << 8 | course as u32)
     }
 
     /// `from` is zero for plain packets.
@@ -175,7 +190,7 @@ impl Door {
         } else {
             address as u32 >> 24
         };
-        let by_source = usize::from(self.0 & Self::BY_SOURCE != 0);
+        let by_source = usize::from(self.is_by_source());
         (usize::from(!self.is(Kind::Plain)) << 2 | by_source << 1 | usize::from(v6)) << 8
             | top as usize
     }
@@ -193,46 +208,73 @@ impl Door {
     }
 }
 
+/// What a shape's first rule does, if it takes every packet and has just one meter and one counter,
+/// both at home in the lane's line. Most subscribers' shapes are like that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Course {
+    Other = 0,
+    /// A plain packet for the UE goes into the tunnel of the first two operands.
+    IntoTunnel = 0x10,
+    /// A packet from the UE comes out of a tunnel and is routed.
+    OutOfTunnel = 0x20,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Seal(u32);
+
+impl Seal {
+    #[inline(always)]
+    pub fn whatever_its_course(self) -> Self {
+        Self(self.0 & !(Course::IntoTunnel as u32 | Course::OutOfTunnel as u32))
+    }
+}
+
 pub fn hash_remote(peer: IpAddr, teid: u32) -> Hash {
     Hash::of(fold(ip::bits(peer)) << 32 | u64::from(teid))
 }
 
 /// The prefix lengths in use among addresses that start alike. Most groups have one length, so a
 /// look-up is one probe, or none for an address that is far from every UE.
-pub struct Lengths([AtomicU8; Self::NONE as usize + 1]);
+#[derive(Clone, Copy)]
+pub struct Lengths<'a> {
+    rows: &'a LengthRows,
+    group: usize,
+}
 
-impl Lengths {
-    const GROUPS: usize = 8 * 256;
-    const NONE: u8 = 129;
+const GROUPS: usize = 8 * 256;
+const NO_LENGTH: u8 = 129;
 
-    fn new() -> Self {
-        Self(std::array::from_fn(|_| AtomicU8::new(Self::NONE)))
+/// By length and then by group: the next shorter length that is in use. Nearly all look-ups read
+/// only the last row.
+type LengthRows = [[AtomicU8; GROUPS]; NO_LENGTH as usize + 1];
+
+impl Lengths<'_> {
+    #[inline(always)]
+    pub fn longest(self) -> Option<u8> {
+        self.shorter_than(NO_LENGTH)
     }
 
     #[inline(always)]
-    pub fn longest(&self) -> Option<u8> {
-        self.shorter_than(Self::NONE)
-    }
-
-    #[inline(always)]
-    fn shorter_than(&self, length: u8) -> Option<u8> {
-        Some(self.0.get(usize::from(length))?.load(Relaxed)).filter(|&next| next != Self::NONE)
+    fn shorter_than(self, length: u8) -> Option<u8> {
+        let next = self.rows.get(usize::from(length))?[self.group].load(Relaxed);
+        (next != NO_LENGTH).then_some(next)
     }
 
     /// Longest first.
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = u8> {
-        std::iter::successors(self.longest(), |&length| self.shorter_than(length))
+    pub fn iter(self) -> impl Iterator<Item = u8> {
+        std::iter::successors(self.longest(), move |&length| self.shorter_than(length))
     }
 
-    pub fn set(&self, length: u8, in_use: bool) {
-        let shorter = self.shorter_than(length).unwrap_or(Self::NONE);
+    pub fn set(self, length: u8, in_use: bool) {
+        let shorter = self.shorter_than(length).unwrap_or(NO_LENGTH);
         let (old, new) = if in_use {
             (shorter, length)
         } else {
             (length, shorter)
         };
-        for next in &self.0[usize::from(length) + 1..] {
+        for row in &self.rows[usize::from(length) + 1..] {
+            let next = &row[self.group];
             if next.load(Relaxed) == old {
                 next.store(new, Relaxed);
             }

@@ -33,8 +33,6 @@ pub struct Interface {
     pub id: InterfaceId,
     pub port: PortId,
     pub mac: Mac,
-    /// The same, as [`Mac::word`] gives it.
-    pub mac_word: u64,
     pub mtu: u16,
     /// Its port finishes UDP checksums over IPv6.
     pub udp6_offload: bool,
@@ -45,6 +43,31 @@ pub struct Interface {
     pub segment_source: Option<u128>,
     pub addresses: Box<[IpNet]>,
     pub proxied: Box<[IpNet]>,
+}
+
+/// All that it takes to put a frame on an interface. Each neighbour has a copy.
+#[derive(Debug)]
+pub struct Link {
+    /// The source MAC, as [`Mac::word`] gives it.
+    pub mac_word: u64,
+    pub mtu: u32,
+    pub port_bit: u32,
+    pub port: PortId,
+    pub udp6_offload: bool,
+    pub tags: ArrayVec<[u8; 4], 2>,
+}
+
+impl From<&Interface> for Link {
+    fn from(interface: &Interface) -> Self {
+        Self {
+            mac_word: interface.mac.word(),
+            mtu: interface.mtu.into(),
+            port_bit: 1 << interface.port.0,
+            port: interface.port,
+            udp6_offload: interface.udp6_offload,
+            tags: interface.tags.clone(),
+        }
+    }
 }
 
 impl Links {
@@ -89,7 +112,6 @@ impl Links {
                 id,
                 port: interface.port,
                 mac,
-                mac_word: mac.word(),
                 mtu: interface.mtu,
                 udp6_offload: resources.udp6_offload.contains(&interface.port),
                 tags: tags.collect(),
@@ -211,10 +233,14 @@ pub struct Endpoints {
     shift: u32,
     slots: Box<[u16]>,
     addresses: Box<[(u128, bool)]>,
+    /// By a hash: an IPv4 address and its endpoint, or `EMPTY` if none has that hash, or `CROWDED`.
+    direct: Box<[(u32, u16); Self::DIRECT]>,
 }
 
 impl Endpoints {
     const EMPTY: u16 = u16::MAX;
+    const CROWDED: u16 = Self::EMPTY - 1;
+    const DIRECT: usize = 256;
 
     fn new(mut addresses: Vec<IpAddr>) -> Self {
         addresses.sort_unstable();
@@ -227,6 +253,7 @@ impl Endpoints {
                 .iter()
                 .map(|&address| (ip::bits(address), address.is_ipv6()))
                 .collect(),
+            direct: Box::new([(0, Self::EMPTY); Self::DIRECT]),
         };
         for (position, &address) in (0..).zip(&addresses) {
             let mut at = table.home(address.is_ipv6(), ip::bits(address));
@@ -234,6 +261,13 @@ impl Endpoints {
                 at = (at + 1) % count;
             }
             table.slots[at] = position;
+            if let IpAddr::V4(address) = address {
+                let place = &mut table.direct[Self::place(address.to_bits())];
+                *place = match place.1 {
+                    Self::EMPTY => (address.to_bits(), position),
+                    _ => (0, Self::CROWDED),
+                };
+            }
         }
         table
     }
@@ -245,7 +279,30 @@ impl Endpoints {
     }
 
     #[inline(always)]
+    fn place(address: u32) -> usize {
+        (address.wrapping_mul(0x9e37_79b9) >> (32 - Self::DIRECT.ilog2())) as usize
+    }
+
+    #[inline(always)]
     pub fn get(&self, v6: bool, address: u128) -> Option<Endpoint> {
+        if v6 {
+            return self.probe(true, address);
+        }
+        match self.direct[Self::place(address as u32)] {
+            (own, at @ ..Self::CROWDED) => (own == address as u32).then_some(Endpoint(at)),
+            (_, Self::CROWDED) => self.probe_v4(address as u32),
+            _ => None,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn probe_v4(&self, address: u32) -> Option<Endpoint> {
+        self.probe(false, address.into())
+    }
+
+    #[inline(always)]
+    fn probe(&self, v6: bool, address: u128) -> Option<Endpoint> {
         let mut at = self.home(v6, address);
         loop {
             let position = *self.slots.get(at)?;
@@ -262,5 +319,26 @@ impl Endpoints {
 
     pub fn len(&self) -> usize {
         self.addresses.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn endpoints_are_found_however_many_share_a_hash() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for count in [0, 1, 5, 100, 5000] {
+            let mut address = || ip::address(random.bool(), random.u128(..20_000));
+            let mut own: Vec<_> = (0..count).map(|_| address()).collect();
+            let table = Endpoints::new(own.clone());
+            own.sort_unstable();
+            own.dedup();
+            for probe in (0..5000).map(|_| address()).chain(own.clone()) {
+                let expected = own.binary_search(&probe).ok();
+                assert_eq!(table.find(probe), expected.map(|at| Endpoint(at as u16)));
+            }
+        }
     }
 }

@@ -11,6 +11,7 @@ use pipeline_spec::{InterfaceId, Mac, NeighborStatus, Node, StaticNeighbor, limi
 use super::Tables;
 use super::arena::{Arena, Positions};
 use super::index::{Hash, Index, IndexWriter, fold};
+use super::links::Link;
 use crate::publish::{Guard, Reader, Retired, Swap};
 use crate::wire::ip;
 
@@ -31,6 +32,7 @@ impl NeighborKey {
 pub struct Neighbor {
     /// The MAC in the low six bytes, and flags.
     word: AtomicU64,
+    pub link: Link,
     pub key: NeighborKey,
 }
 
@@ -200,6 +202,7 @@ impl Registry {
         let fixed = self.static_mac(key);
         let neighbor = Arc::new(Neighbor {
             word: AtomicU64::new(0),
+            link: self.tables.links.interface(key.interface).into(),
             key,
         });
         neighbor.fix(fixed);

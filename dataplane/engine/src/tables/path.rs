@@ -2,14 +2,16 @@
 //! paths and not sessions.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use foldhash::HashMap;
-use pipeline_spec::{InstanceId, InterfaceId, NextHop, RemoteTunnel, TunnelFormat};
+use pipeline_spec::{InstanceId, NextHop, RemoteTunnel, TunnelFormat};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use super::network::{Hop, Hops};
+use super::neighbors::Neighbor;
+use super::network::Hops;
 use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Header};
 use crate::wire::{ipv4, ipv4::Ipv4, ipv6::Ipv6};
@@ -47,12 +49,12 @@ pub struct Path {
     /// The source and the destination as on the wire. IPv4 takes the first eight bytes.
     pub addresses: [u8; 32],
     pub address_sum: Sum,
-    /// Of the addresses and the TTL, as big-endian numbers.
+    /// Of the version, the TTL and the addresses, as big-endian numbers.
     v4_sum: u32,
     /// Resolved, unless the key has a next hop of its own. Each has a neighbour.
     pub hops: Hops,
-    /// It has no neighbour unless all packets go straight to that one.
-    pub only_hop: Hop,
+    /// If all packets go straight to that one.
+    pub only_neighbor: Option<Arc<Neighbor>>,
     /// What ICMP has taught. Only the host thread writes it.
     pub learnt_mtu: AtomicU16,
     pub v6: bool,
@@ -75,20 +77,17 @@ impl Path {
         }
         let hops = if source.is_some() { hops } else { Hops::new() };
         let steered = key.next_hop != NextHop::default() && source.is_some();
-        let only_hop = match &hops[..] {
-            [hop] if !steered => hop.clone(),
-            _ => Hop {
-                interface: InterfaceId::default(),
-                neighbor: None,
-            },
+        let only_neighbor = match &hops[..] {
+            [hop] if !steered => hop.neighbor.clone(),
+            _ => None,
         };
         Self {
             addresses,
             address_sum: Sum::of(&addresses),
             v4_sum: u32::from(u16::from_be_bytes(Sum::of(&addresses).folded()))
-                + u32::from(u16::from_be_bytes([ip::HOP_LIMIT, 0])),
+                + (0x45 + u32::from(ip::HOP_LIMIT)) * 0x100,
             hops,
-            only_hop,
+            only_neighbor,
             learnt_mtu: AtomicU16::new(u16::MAX),
             v6,
             header_length: if v6 { Ipv6::LEN } else { Ipv4::LEN } as u8,
@@ -131,13 +130,14 @@ impl Path {
     ) -> Option<&'p mut [u8]> {
         let total = packet.len();
         let (header, rest) = packet.split_first_chunk_mut::<{ Ipv4::LEN }>()?;
-        let (first, total) = (0x4500 | u32::from(class), total as u32);
-        let flags = u32::from(dont_fragment) * u32::from(ipv4::DONT_FRAGMENT);
-        let sum = self.v4_sum + first + total + u32::from(id) + flags + u32::from(protocol);
+        let flags = u8::from(dont_fragment) * (ipv4::DONT_FRAGMENT >> 8) as u8;
+        let halves = u32::from(u16::from_be_bytes([flags, class])) + u32::from(id);
+        let sum = self.v4_sum + halves + total as u32 + u32::from(protocol);
         let checksum = !(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16;
-        header[..4].copy_from_slice(&(first << 16 | total).to_be_bytes());
-        header[4..8].copy_from_slice(&(u32::from(id) << 16 | flags).to_be_bytes());
-        header[8..10].copy_from_slice(&[ip::HOP_LIMIT, protocol]);
+        header[..2].copy_from_slice(&[0x45, class]);
+        header[2..4].copy_from_slice(&(total as u16).to_be_bytes());
+        header[4..6].copy_from_slice(&id.to_be_bytes());
+        header[6..10].copy_from_slice(&[flags, 0, ip::HOP_LIMIT, protocol]);
         header[10..12].copy_from_slice(&checksum.to_be_bytes());
         header[12..].copy_from_slice(&self.addresses[..8]);
         Some(rest)

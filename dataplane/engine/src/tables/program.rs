@@ -12,7 +12,7 @@ use pipeline_spec::{
     Check, InstanceId, Marking, NextHop, RuleId, SessionId, TableId, TunnelFormat,
 };
 
-use super::directory::Door;
+use super::directory::{Course, Door, Kind, Seal};
 use super::filter::Filter;
 use super::path::PathId;
 use crate::meter::Bucket;
@@ -46,6 +46,8 @@ pub struct More {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Shape {
     pub door: Door,
+    /// Of its door, its owner and its course.
+    pub seal: Seal,
     /// The peer, for a tunnel without an identifier.
     pub from: u128,
     pub owner: u8,
@@ -132,6 +134,37 @@ pub struct Tunnel {
     pub header_length: u8,
     /// The outer traffic class is the inner one's bits in the first, with those in the second.
     pub class_bits: [u8; 2],
+}
+
+impl Tunnel {
+    /// The outer traffic class for an inner one.
+    #[inline(always)]
+    pub fn class_of(&self, inner: u8) -> u8 {
+        inner & self.class_bits[0] | self.class_bits[1]
+    }
+}
+
+impl Rule {
+    /// That of a shape whose first rule this is.
+    pub fn course(&self, door: Door) -> Course {
+        if !(self.is_open && self.is_usual && self.home_bucket.is_some()) {
+            return Course::Other;
+        }
+        let is_plain = door.is(Kind::Plain);
+        match (&self.action, self.check) {
+            (Action::Tunnel(tunnel), Check::Nothing)
+                if is_plain && (tunnel.path, tunnel.id) == (Operand(0), Operand(1)) =>
+            {
+                Course::IntoTunnel
+            }
+            (Action::Route(_), Check::Source)
+                if !is_plain && (door.has_id() || door.is_by_source()) =>
+            {
+                Course::OutOfTunnel
+            }
+            _ => Course::Other,
+        }
+    }
 }
 
 impl Program {

@@ -25,14 +25,16 @@ pub(super) enum Charge {
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[inline(always)]
     fn words(&self, lane: Lane<'a>, place: Place) -> &'a [Tally; WORDS] {
-        let other = place.line.and_then(|line| {
-            self.view
-                .tables
-                .directory
-                .lines
-                .get(lane.program.operand(line))
-        });
-        &other.unwrap_or(lane.line).words
+        let lines = &self.view.tables.directory.lines;
+        match place.line {
+            Some(line) => {
+                &lines
+                    .get(lane.program.operand(line))
+                    .unwrap_or(lane.line)
+                    .words
+            }
+            None => &lane.line.words,
+        }
     }
 
     #[inline(always)]

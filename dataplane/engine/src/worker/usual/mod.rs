@@ -5,6 +5,7 @@
 //! intermediate values. At the first thing that is not usual it declines, with nothing changed,
 //! and the general way takes the packet. `fuzz/` holds the two equal.
 
+mod choose;
 mod fetch;
 mod parse;
 mod serve;
@@ -18,6 +19,7 @@ pub(super) use self::parse::{Arrival, Parser};
 pub(super) use self::serve::serve;
 use crate::tables::directory::Door;
 use crate::tables::index::Hash;
+use crate::wire::ip::Header;
 
 /// Tells the compiler that the way here is seldom taken.
 #[cold]
@@ -44,7 +46,7 @@ pub(super) struct Glance {
     pub hash: Option<Hash>,
     /// Of the line that the index led to.
     pub position: u32,
-    /// The TEID or GRE key, and before that is read, the tunnel's endpoint.
+    /// The TEID or GRE key, or the UE's address in a plain IPv4 packet.
     pub id: u32,
     /// Of the user's packet.
     pub start: u16,
@@ -68,12 +70,32 @@ impl Glance {
     pub fn is_usual(&self) -> bool {
         self.family.is_some()
     }
+
+    #[inline(always)]
+    fn user_packet<'f>(&self, frame: &'f [u8]) -> Option<&'f [u8]> {
+        let start = usize::from(self.start);
+        frame.get(start..start + usize::from(self.length))
+    }
+
+    /// That of the user's packet.
+    #[inline(always)]
+    fn header<'f, H: Header>(&self, frame: &'f [u8]) -> Option<&'f H> {
+        let start = usize::from(self.start);
+        H::view(frame.get(start..start + H::LEN)?).ok()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Family {
     V4,
     V6,
+}
+
+impl Family {
+    #[inline(always)]
+    fn of<H: Header>() -> Self {
+        if H::V6 { Self::V6 } else { Self::V4 }
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use crate::selectors::Selectors;
 use crate::tables::View;
 use crate::tables::directory::{Directory, Door};
 use crate::tables::index::Slots;
-use crate::tables::links::{Endpoints, Port};
+use crate::tables::links::{Endpoint, Endpoints, Port};
 use crate::tables::network::Network;
 use crate::tables::slices::Selection;
 use crate::wire::ip::{self, Header, Upper, by_family};
@@ -36,12 +36,6 @@ pub(in crate::worker) struct Parser<'a> {
     pub(super) role: Role,
     promiscuous: bool,
     pub(super) verify_udp_checksum: bool,
-}
-
-/// What an outermost IP header turned out to be.
-enum Outermost {
-    Users,
-    Tunnels,
 }
 
 impl<'a> Parser<'a> {
@@ -83,7 +77,7 @@ impl<'a> Parser<'a> {
                 self.select(packet, ethernet::LEN, glance);
             }
         }
-        sift(left, packets, glances, |packet, glance, _| {
+        sift(left, packets, glances, |packet, glance| {
             let parsed = self.tagged(port, packet, glance);
             glance.family = parsed.and(glance.family);
             parsed
@@ -100,10 +94,19 @@ impl<'a> Parser<'a> {
         glances: &mut [Glance],
         wanted: u64,
     ) -> u64 {
-        match outermost::<P, H>(self, port, blank, packets, glances, wanted) {
-            (left, 0) => left,
-            (left, bits) => left | tunnels::<P, H>(self, packets, glances, bits),
+        // A port tends to carry one of the two kinds, so the first packet says which to try first.
+        let first = packets.get(wanted.trailing_zeros() as usize);
+        let header = first.and_then(|first| H::view(first.bytes().get(ethernet::LEN..)?).ok());
+        let is_tunnel = header.is_some_and(|header| self.endpoint(header).is_some());
+        let mut left = wanted;
+        for in_tunnels in [is_tunnel, !is_tunnel] {
+            left = match in_tunnels {
+                _ if left == 0 => break,
+                true => frames::<P, H, true>(self, port, blank, packets, glances, left),
+                false => frames::<P, H, false>(self, port, blank, packets, glances, left),
+            };
         }
+        left
     }
 
     /// Parses a frame whose MAC and VLAN have been checked.
@@ -114,8 +117,9 @@ impl<'a> Parser<'a> {
         let (start, bytes) = (frame.payload, packet.bytes().get(frame.payload..)?);
         *glance = self.blank(arrival);
         by_family!(frame.ether_type == ethernet::IPV6, |H| {
-            if let Outermost::Tunnels = self.ip::<H>(bytes, start, glance.door, glance)? {
-                self.tunnel::<H>(packet, start, glance)?;
+            match self.endpoint(H::view(bytes).ok()?) {
+                Some(endpoint) => self.tunnel::<H>(packet, bytes, start, endpoint, glance)?,
+                None => self.plain::<H>(bytes, start, glance.door, glance)?,
             }
         });
         if self.selectors.is_some() {
@@ -165,25 +169,29 @@ impl<'a> Parser<'a> {
         }
     }
 
+    #[inline(always)]
+    fn endpoint<H: Header>(&self, header: &H) -> Option<Endpoint> {
+        self.endpoints.get(H::V6, header.destination())
+    }
+
     /// `bytes` lie at `start` in the frame, and `glance` is blank and has this `door`.
     #[inline(always)]
-    fn ip<H: Header>(
+    fn plain<H: Header>(
         &self,
         bytes: &[u8],
         start: usize,
         door: Door,
         glance: &mut Glance,
-    ) -> Option<Outermost> {
+    ) -> Option<()> {
         let header = whole::<H>(bytes)?;
-        if let Some(endpoint) = self.endpoints.get(H::V6, header.destination()) {
-            (glance.id, glance.length) = (endpoint.0.into(), header.length() as u16);
-            return Some(Outermost::Tunnels);
-        }
         require(!H::is_martian(header.destination()))?;
         require(!H::is_martian(header.source()))?;
         user(header, bytes, start, glance)?;
+        if !H::V6 {
+            glance.id = door.ue_address(header) as u32;
+        }
         self.key_by_address(door.known_plain(), 0, header, glance);
-        Some(Outermost::Users)
+        Some(())
     }
 
     #[inline(always)]
@@ -225,52 +233,37 @@ impl<'a> Parser<'a> {
     }
 }
 
-/// Returns the packets that it did not take, and those in tunnels.
+/// Takes the untagged frames that are in tunnels, or those that are not. Returns the rest.
 #[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
-fn outermost<P: Packet, H: Header>(
+fn frames<P: Packet, H: Header, const IN_TUNNELS: bool>(
     parser: &Parser<'_>,
     port: &Port,
     blank: &Glance,
     packets: &[P],
     glances: &mut [Glance],
     wanted: u64,
-) -> (u64, u64) {
-    let (is_ours, mut in_tunnels) = (parser.mac_test(port), 0);
-    let left = sift(
+) -> u64 {
+    let is_ours = parser.mac_test(port);
+    sift(
         wanted,
         packets,
         glances,
         #[inline(always)]
-        |packet, glance, at| {
+        |packet, glance| {
             let frame = packet.bytes();
             require(frame.len() >= ethernet::LEN + H::LEN)?;
             require(frame[12..14] == H::ETHER_TYPE.to_be_bytes())?;
             require(is_ours(frame))?;
             *glance = *blank;
             let bytes = &frame[ethernet::LEN..];
-            if let Outermost::Tunnels = parser.ip::<H>(bytes, ethernet::LEN, blank.door, glance)? {
-                in_tunnels |= 1 << at;
+            let endpoint = parser.endpoint(H::view(bytes).ok()?);
+            if IN_TUNNELS {
+                parser.tunnel::<H>(packet, bytes, ethernet::LEN, endpoint?, glance)
+            } else {
+                require(endpoint.is_none())?;
+                parser.plain::<H>(bytes, ethernet::LEN, blank.door, glance)
             }
-            Some(())
         },
-    );
-    (left, in_tunnels)
-}
-
-/// Returns the packets that it did not take.
-#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
-fn tunnels<P: Packet, O: Header>(
-    parser: &Parser<'_>,
-    packets: &[P],
-    glances: &mut [Glance],
-    wanted: u64,
-) -> u64 {
-    sift(
-        wanted,
-        packets,
-        glances,
-        #[inline(always)]
-        |packet, glance, _| parser.tunnel::<O>(packet, ethernet::LEN, glance),
     )
 }
 
@@ -280,7 +273,7 @@ fn sift<P>(
     mut wanted: u64,
     packets: &[P],
     glances: &mut [Glance],
-    mut step: impl FnMut(&P, &mut Glance, usize) -> Option<()>,
+    mut step: impl FnMut(&P, &mut Glance) -> Option<()>,
 ) -> u64 {
     let (glances, mut declined) = (&mut glances[..packets.len()], 0);
     // With no bit left, the position is past the longest burst.
@@ -288,7 +281,7 @@ fn sift<P>(
         && at < packets.len()
     {
         wanted &= wanted - 1;
-        if step(&packets[at], &mut glances[at], at).is_none() {
+        if step(&packets[at], &mut glances[at]).is_none() {
             rarely();
             declined |= 1 << at;
         }
@@ -303,8 +296,7 @@ const _: () = assert!(crate::BURST <= u64::BITS as usize);
 pub(super) fn whole<H: Header>(bytes: &[u8]) -> Option<&H> {
     let header = H::view(bytes).ok()?;
     require(header.is_usual())?;
-    require(header.length() >= H::LEN)?;
-    require(header.length() <= bytes.len())?;
+    require(header.length().wrapping_sub(H::LEN) <= bytes.len() - H::LEN)?;
     require(header.is_intact()).map(|()| header)
 }
 
@@ -322,6 +314,6 @@ pub(super) fn user<H: Header>(
         require(!transport::is_syn(&segment, bytes.get(..header.length())?))?;
     }
     (glance.start, glance.length) = (start as u16, header.length() as u16);
-    glance.family = Some(if H::V6 { Family::V6 } else { Family::V4 });
+    glance.family = Some(Family::of::<H>());
     Some(())
 }

@@ -1,16 +1,15 @@
 //! The usual packet in its session.
 
-use pipeline_spec::{Check, DropReason, PortId};
+use pipeline_spec::{Check, DropReason, InstanceId, PortId};
 
 use super::write::{self, Exit, Outer};
-use super::{Family, Fate, Glance, rarely, require};
+use super::{Family, Fate, Glance, choose, rarely, require};
 use crate::tables::directory::{Door, Kind, Lane};
-use crate::tables::filter;
 use crate::tables::lane::Line;
-use crate::tables::neighbors::NeighborKey;
+use crate::tables::neighbors::{Neighbor, NeighborKey};
 use crate::tables::network::{Hop, Route};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Meter, Program, Rule, Tunnel};
+use crate::tables::program::{Action, Meter, Rule};
 use crate::wire::ip::{Header, by_family};
 use crate::worker::Pass;
 use crate::{Packet, Ports};
@@ -38,9 +37,9 @@ impl Served {
         let Some(length) = length else {
             return self.note_drop(glance, DropReason::Oversized);
         };
-        (glance.fate, glance.length) = (Fate::Sent(exit.interface.port), length as u16);
+        (glance.fate, glance.length) = (Fate::Sent(exit.link.port), length as u16);
         self.bytes += length;
-        self.ports |= 1 << exit.interface.port.0;
+        self.ports |= exit.link.port_bit;
     }
 
     #[inline(always)]
@@ -65,198 +64,208 @@ pub(in crate::worker) fn serve<'a, P: Packet, Io: Ports<Packet = P>>(
         && let Some(&glance) = glances.get(at)
         && let Some(family) = glance.family
     {
-        let mut run = |into_tunnels| {
-            let run = by_family!(family == Family::V6, |H| match into_tunnels {
-                true => run::<P, Io, H, true>,
-                false => run::<P, Io, H, false>,
+        let mut run = |into_tunnels, on_course| {
+            let run = by_family!(family == Family::V6, |H| match (into_tunnels, on_course) {
+                (true, true) => run::<P, Io, H, true, true>,
+                (true, false) => run::<P, Io, H, true, false>,
+                (false, true) => run::<P, Io, H, false, true>,
+                (false, false) => run::<P, Io, H, false, false>,
             });
             let (packets, glances) = (&mut packets[at..], &mut glances[at..]);
-            run(pass, packets, glances, &lines[at..], &mut served);
+            served = run(pass, packets, glances, &lines[at..], served);
             served.count > at
         };
         let is_plain = glance.door.is(Kind::Plain);
-        if !run(is_plain) && !run(!is_plain) {
+        if !run(is_plain, true) && !run(is_plain, false) && !run(!is_plain, false) {
             break;
         }
     }
     served
 }
 
+/// `ON_COURSE` takes only packets whose shapes have a course.
 #[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
-fn run<'a, P: Packet, Io: Ports<Packet = P>, H: Header, const INTO_TUNNELS: bool>(
+fn run<'a, P: Packet, Io: Ports<Packet = P>, H: Header, const INTO: bool, const ON_COURSE: bool>(
     pass: &mut Pass<'a, P, Io>,
     packets: &mut [P],
     glances: &mut [Glance],
     lines: &[Option<&'a Line>],
-    served: &mut Served,
-) {
-    for ((packet, glance), line) in packets.iter_mut().zip(glances).zip(lines) {
-        if glance.family != Some(if H::V6 { Family::V6 } else { Family::V4 }) {
-            return;
-        }
-        let done = match line {
-            Some(line) => pass.serve_one::<H, INTO_TUNNELS>(packet, glance, line, served),
-            None => require(glance.fate != Fate::Open).map(|()| served.ports = u32::MAX),
+    mut served: Served,
+) -> Served {
+    let count = packets.len().min(glances.len()).min(lines.len());
+    let mut steady = Steady {
+        worker: pass.state.id as u8,
+        has_queues: pass.state.output.has_queues(),
+        copies_df: !pass.view.tables.settings.fragment_outer,
+        packet_id: pass.state.packet_id,
+    };
+    let mut at = 0;
+    while at < count && glances[at].family == Some(Family::of::<H>()) {
+        let (packet, glance) = (&mut packets[at], &mut glances[at]);
+        let done = match lines[at] {
+            Some(line) if INTO => {
+                pass.send_in::<H, ON_COURSE>(&mut steady, packet, glance, line, &mut served)
+            }
+            Some(line) => pass.take_out::<H, ON_COURSE>(&steady, packet, glance, line, &mut served),
+            None => {
+                rarely();
+                require(glance.fate != Fate::Open).map(|()| served.ports = u32::MAX)
+            }
         };
         if done.is_none() {
-            return rarely();
+            rarely();
+            break;
         }
-        served.count += 1;
+        at += 1;
     }
+    pass.state.packet_id = steady.packet_id;
+    served.count += at;
+    served
+}
+
+/// Copies that no store to a packet can touch, so that the compiler need not load them again.
+struct Steady {
+    worker: u8,
+    has_queues: bool,
+    copies_df: bool,
+    packet_id: u32,
 }
 
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    /// `line` is where the index's hint led, so it may not be the packet's.
+    /// For a packet that is to enter a tunnel.
     #[inline(always)]
-    fn serve_one<H: Header, const INTO_TUNNELS: bool>(
-        &mut self,
+    fn send_in<H: Header, const ON_COURSE: bool>(
+        &self,
+        steady: &mut Steady,
         packet: &mut P,
         glance: &mut Glance,
         line: &'a Line,
         served: &mut Served,
     ) -> Option<()> {
-        let program = line.program.load(self.view.guard)?;
-        let (shape, door) = (&*program.shape, glance.door);
-        require(shape.door == door)?;
-        require(usize::from(shape.owner) == self.state.id)?;
+        let lane = self.lane_at(line, glance)?;
+        let program = lane.program;
+        let rule = match ON_COURSE {
+            true => choose::to_ue::<H>(program, steady.worker, packet.bytes(), glance)?,
+            false => choose::any::<H>(program, steady.worker, packet.bytes(), glance)?,
+        };
         require(line.status().list().is_none())?;
-        let (start, length) = (usize::from(glance.start), usize::from(glance.length));
-        let (before, bytes) = (packet.bytes_mut().get_mut(..start + length)?).split_at_mut(start);
-        let header = H::view(bytes).ok()?;
-        let is_right = if door.has_id() {
-            program.id == glance.id
-        } else {
-            program.owns::<H>(door.ue_address(header))
-                && (door.is(Kind::Plain) || sender(before, glance)? == shape.from)
+        let Action::Tunnel(tunnel) = &rule.action else {
+            return None;
         };
-        require(is_right)?;
-        let rule = choose(program, header, bytes, glance).filter(|rule| rule.is_usual)?;
-        let lane = Lane {
-            position: glance.position,
-            line,
-            program,
+        let (path, id) = match ON_COURSE {
+            true => (program.operands[0], program.operands[1]),
+            false => (program.operand(tunnel.path), program.operand(tunnel.id)),
         };
-        if INTO_TUNNELS {
-            let Action::Tunnel(tunnel) = &rule.action else {
-                return None;
-            };
-            let (exit, outer) = self.way_into(tunnel, lane, rule, header, length)?;
-            if self.let_pass::<H>(lane, rule, bytes, outer.class, glance) {
-                let id = self.next_packet_id();
-                let made = write::tunnelled::<H>(packet, (start, length), exit, outer, id);
-                served.note_frame(glance, exit, made);
-                return Some(());
-            }
-        } else {
-            require(matches!(rule.action, Action::Route(_)))?;
-            let (exit, class) = (self.way_out(lane, header, length)?, header.class());
-            if self.let_pass::<H>(lane, rule, bytes, class, glance) {
-                let made = write::plain::<H>(packet, (start, length), exit);
-                served.note_frame(glance, exit, made);
-                return Some(());
-            }
+        let path = self.view.path(PathId(path))?;
+        let exit = Exit::to(path.only_neighbor.as_ref()?)?;
+        let length = usize::from(glance.length);
+        let outer_length = length + path.header_length() + usize::from(tunnel.header_length);
+        require(outer_length as u32 <= exit.link.mtu)?;
+        require(outer_length <= rule.mtu.into())?;
+        require(outer_length <= path.mtu().into())?;
+        if !self.let_pass::<ON_COURSE>(lane, rule, length)? {
+            served.note_drop(glance, DropReason::OverRate);
+            return Some(());
         }
-        served.note_drop(glance, DropReason::OverRate);
+        if steady.has_queues {
+            rarely();
+            let class = glance.header::<H>(packet.bytes()).map_or(0, H::class);
+            mark_for_queues(glance, line, rule, tunnel.class_of(class));
+        }
+        steady.packet_id = steady.packet_id.wrapping_add(1);
+        let outer = Outer {
+            path,
+            tunnel,
+            id,
+            packet_id: steady.packet_id as u16,
+            copies_df: steady.copies_df,
+        };
+        let made = write::tunnelled::<H>(packet, (glance.start.into(), length), exit, outer);
+        served.note_frame(glance, exit, made);
         Some(())
     }
 
-    /// Nothing but a meter can stop the user's `packet` now, so it pays as it is checked.
+    /// For a packet that is to be routed.
     #[inline(always)]
-    fn let_pass<H: Header>(
+    fn take_out<H: Header, const ON_COURSE: bool>(
         &self,
-        lane: Lane<'a>,
-        rule: &Rule,
-        packet: &mut [u8],
-        class: u8,
+        steady: &Steady,
+        packet: &mut P,
         glance: &mut Glance,
-    ) -> bool {
-        let passed = match &rule.home_bucket {
-            Some(bucket) => lane.line.admit_and_count(bucket, self.ticks, packet.len()),
-            None => {
-                rarely();
-                self.admit_and_count(lane, rule, packet.len())
-            }
+        line: &'a Line,
+        served: &mut Served,
+    ) -> Option<()> {
+        let (lane, frame) = (self.lane_at(line, glance)?, packet.bytes());
+        let (header, length) = (glance.header::<H>(frame)?, usize::from(glance.length));
+        let rule = match ON_COURSE {
+            true => choose::from_ue::<H>(lane.program, steady.worker, frame, glance)?,
+            false => choose::any::<H>(lane.program, steady.worker, frame, glance)?,
         };
-        if passed {
-            _ = H::view_mut(packet).map(H::decrement_ttl);
-            if self.state.output.has_queues() {
-                rarely();
-                mark_for_queues(glance, lane.line, rule, class);
-            }
+        require(line.status().list().is_none())?;
+        require(ON_COURSE || matches!(rule.action, Action::Route(_)))?;
+        let exit = self.way_out::<H>(lane.program.shape.instance, header.destination())?;
+        require(length as u32 <= exit.link.mtu)?;
+        if !self.let_pass::<ON_COURSE>(lane, rule, length)? {
+            served.note_drop(glance, DropReason::OverRate);
+            return Some(());
         }
-        passed
+        if steady.has_queues {
+            rarely();
+            mark_for_queues(glance, line, rule, header.class());
+        }
+        let made = write::plain::<H>(packet, (glance.start.into(), length), exit);
+        served.note_frame(glance, exit, made);
+        Some(())
     }
 
     #[inline(always)]
-    fn way_into<H: Header>(
+    fn lane_at(&self, line: &'a Line, glance: &Glance) -> Option<Lane<'a>> {
+        Some(Lane {
+            position: glance.position,
+            line,
+            program: line.program.load(self.view.guard)?,
+        })
+    }
+
+    /// Nothing but a meter can stop the user's packet now, so it pays as it is checked.
+    #[inline(always)]
+    fn let_pass<const ON_COURSE: bool>(
         &self,
-        tunnel: &'a Tunnel,
         lane: Lane<'a>,
         rule: &Rule,
-        header: &H,
         length: usize,
-    ) -> Option<(Exit<'a>, Outer<'a>)> {
-        let path = self.view.path(PathId(lane.program.operand(tunnel.path)))?;
-        let exit = self.exit(&path.only_hop)?;
-        let outer_length = length + path.header_length() + usize::from(tunnel.header_length);
-        require(outer_length <= exit.interface.mtu.into())?;
-        require(outer_length <= rule.mtu.into())?;
-        require(outer_length <= path.mtu().into())?;
-        let outer = Outer {
-            path,
-            format: &tunnel.format,
-            id: lane.program.operand(tunnel.id),
-            class: header.class() & tunnel.class_bits[0] | tunnel.class_bits[1],
-            dont_fragment: header.must_stay_whole() & !self.view.tables.settings.fragment_outer,
-        };
-        Some((exit, outer))
+    ) -> Option<bool> {
+        match &rule.home_bucket {
+            Some(bucket) => Some(lane.line.admit_and_count(bucket, self.ticks, length)),
+            None if ON_COURSE => None,
+            None => Some(self.admit_and_count(lane, rule, length)),
+        }
     }
 
     #[inline(always)]
-    fn way_out<H: Header>(&self, lane: Lane<'a>, header: &H, length: usize) -> Option<Exit<'a>> {
-        let (instance, destination) = (lane.program.shape.instance, header.destination());
+    fn way_out<H: Header>(&self, instance: InstanceId, destination: u128) -> Option<Exit<'a>> {
+        let to_ue = Door::plain(instance, Check::Destination);
+        let near = (self.view.tables.directory).lengths(to_ue.group(H::V6, destination));
+        require(near.longest().is_none() || !self.is_ue::<H>(to_ue, destination))?;
         let Route::Via { hops, .. } = self.view.network.route(instance, H::V6, destination)? else {
             return None;
         };
+        require(!hops.spilled())?;
         let [hop] = &hops[..] else { return None };
-        let exit = match hop.neighbor {
-            Some(_) => self.exit(hop)?,
-            None => self.exit_on_link::<H>(hop, destination)?,
-        };
-        let to_ue = Door::plain(instance, Check::Destination);
-        let near = self
-            .view
-            .tables
-            .directory
-            .lengths(to_ue.group(H::V6, destination));
-        let is_for_ue = near.longest().is_some() && self.is_ue::<H>(to_ue, destination);
-        (length <= exit.interface.mtu.into() && !is_for_ue).then_some(exit)
-    }
-
-    #[inline(always)]
-    fn exit(&self, hop: &Hop) -> Option<Exit<'a>> {
-        let interfaces = &self.view.tables.links.interfaces;
-        Some(Exit {
-            to: hop.neighbor.as_ref()?.trusted_word()?,
-            interface: interfaces.get(usize::from(hop.interface.0))?,
+        Exit::to(match &hop.neighbor {
+            Some(neighbor) => neighbor,
+            None => self.on_link::<H>(hop, destination)?,
         })
     }
 
     #[cold]
     #[inline(never)]
-    fn exit_on_link<H: Header>(&self, hop: &Hop, destination: u128) -> Option<Exit<'a>> {
-        let tables = self.view.tables;
+    fn on_link<H: Header>(&self, hop: &Hop, destination: u128) -> Option<&'a Neighbor> {
         let key = NeighborKey {
             interface: hop.interface,
             address: H::address(destination),
         };
-        Some(Exit {
-            to: tables
-                .neighbors
-                .find(self.view.guard, key)?
-                .trusted_word()?,
-            interface: tables.links.interface(hop.interface),
-        })
+        self.view.tables.neighbors.find(self.view.guard, key)
     }
 
     #[cold]
@@ -270,8 +279,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     fn admit_and_count(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
         let passed = match &*rule.meters {
             [] => true,
-            [only] => self.admit_by(lane, [only], length),
-            [first, second] => self.admit_by(lane, [first, second], length),
+            [only] => {
+                let word = self.word(lane, only.place);
+                let mut state = word.get();
+                let passed = only.bucket.admit(&mut state, self.ticks, length);
+                word.set(state);
+                passed
+            }
+            [first, second] => self.admit_by_both(lane, [first, second], length),
             all if all.iter().all(|meter| self.conforms(lane, meter)) => {
                 all.iter()
                     .for_each(|meter| self.charge(lane, meter, length));
@@ -284,29 +299,17 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     #[inline(always)]
-    fn admit_by<const N: usize>(&self, lane: Lane<'a>, meters: [&Meter; N], length: usize) -> bool {
-        let mut charged = [(&lane.line.words[0], 0); N];
-        for (meter, (word, state)) in meters.into_iter().zip(&mut charged) {
-            *word = self.word(lane, meter.place);
-            *state = word.get();
-            if !meter.bucket.admit(state, self.ticks, length) {
-                return false;
-            }
+    fn admit_by_both(&self, lane: Lane<'a>, [first, second]: [&Meter; 2], length: usize) -> bool {
+        let words = (self.word(lane, first.place), self.word(lane, second.place));
+        let mut states = (words.0.get(), words.1.get());
+        let passed = first.bucket.admit(&mut states.0, self.ticks, length)
+            && second.bucket.admit(&mut states.1, self.ticks, length);
+        if passed {
+            words.0.set(states.0);
+            words.1.set(states.1);
         }
-        charged
-            .into_iter()
-            .for_each(|(word, state)| word.set(state));
-        true
+        passed
     }
-}
-
-/// The outer source address of IP in IP, whose outer header ends `before`.
-#[inline(always)]
-fn sender(before: &[u8], glance: &Glance) -> Option<u128> {
-    by_family!(glance.over_v6, |H| {
-        let outer = before.get(before.len().checked_sub(H::LEN)?..)?;
-        H::view(outer).ok().map(H::source)
-    })
 }
 
 #[inline(always)]
@@ -314,32 +317,4 @@ fn mark_for_queues(glance: &mut Glance, line: &Line, rule: &Rule, class: u8) {
     (glance.class, glance.qci) = (class, rule.marking.qci.unwrap_or(0));
     glance.slice = rule.marking.slice.unwrap_or(glance.slice);
     line.set_status(line.status().feeding(glance.slice));
-}
-
-/// The first rule that takes the user's `packet`.
-#[inline(always)]
-fn choose<'a, H: Header>(
-    program: &'a Program,
-    header: &H,
-    packet: &[u8],
-    glance: &Glance,
-) -> Option<&'a Rule> {
-    for rule in &program.shape.rules {
-        let address_fits = rule.check == Check::Nothing
-            || program.owns::<H>(match rule.check {
-                Check::Source => header.source(),
-                _ => header.destination(),
-            });
-        if address_fits && rule.is_open {
-            return Some(rule);
-        }
-        rarely();
-        if address_fits
-            && (rule.qfi.is_none() || rule.qfi == glance.qfi)
-            && (rule.filters.is_empty() || filter::any_matches::<H>(&rule.filters, packet))
-        {
-            return Some(rule);
-        }
-    }
-    None
 }

@@ -1,4 +1,4 @@
-//! Parsing the usual tunnel, whose outer IP header has been checked.
+//! Parsing the usual tunnel.
 
 use pipeline_spec::GTPU_PORT;
 
@@ -18,19 +18,18 @@ const KEYED_GRE_V4: u32 = 0x2000_0000 | ethernet::IPV4 as u32;
 const KEYED_GRE_V6: u32 = 0x2000_0000 | ethernet::IPV6 as u32;
 
 impl Parser<'_> {
-    /// The outer header lies at `start`, and `glance` has its length and the endpoint.
+    /// `bytes` lie at `start` in the frame, and are addressed to `endpoint`.
     #[inline(always)]
     pub(super) fn tunnel<O: Header>(
         &self,
         packet: &impl Packet,
+        bytes: &[u8],
         start: usize,
+        endpoint: Endpoint,
         glance: &mut Glance,
     ) -> Option<()> {
-        let bytes = packet
-            .bytes()
-            .get(start..start + usize::from(glance.length))?;
-        let (outer, payload) = (O::view(bytes).ok()?, bytes.get(O::LEN..)?);
-        let (endpoint, start) = (Endpoint(glance.id as u16), start + O::LEN);
+        let outer = whole::<O>(bytes)?;
+        let (payload, start) = (bytes.get(O::LEN..outer.length())?, start + O::LEN);
         require(self.network.is_in(endpoint, glance.door.instance()))?;
         let (kind, length, inner) = if outer.protocol() == ip::UDP {
             self.gtpu(packet, payload, glance)?
