@@ -18,7 +18,7 @@ PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/instal
 # Tests spend half their time waiting, so there are more of them than cores.
 SIDE_BY_SIDE := --numprocesses 3 --dist loadfile
 
-.PHONY: build test test-shared demo bench bench-short guard soak lint venv
+.PHONY: build test test-shared demo bench bench-short guard soak lint check-tools venv
 .PHONY: deb image base-image docker-tools test-docker test-install test-fresh
 .NOTPARALLEL:
 
@@ -113,6 +113,10 @@ lint: venv
 	$(VENV)/ruff format --check .
 	git ls-files '*.py' ':!tests' | xargs --no-run-if-empty $(VENV)/mypy
 	git grep -lE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' | xargs shellcheck
+
+# All that `lint`, `guard` and `test-docker` install. Two installations cannot run at once.
+check-tools: docker-tools
+	@scripts/install-packages $(LINT_PACKAGES) $(DEB_PACKAGES) valgrind
 
 venv: .venv/installed
 

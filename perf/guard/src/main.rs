@@ -17,11 +17,11 @@ use self::case::{Case, Kind};
 
 /// Instructions per packet, down and up. Each is about a tenth above what was measured.
 const BUDGETS: [(Kind, [u64; 2]); 5] = [
-    (Kind::Gtpu, [999, 999]),
-    (Kind::Gre, [999, 999]),
-    (Kind::IpInIp, [999, 999]),
-    (Kind::V6, [999, 999]),
-    (Kind::Bearer, [999, 999]),
+    (Kind::Gtpu, [450, 460]),
+    (Kind::Gre, [430, 445]),
+    (Kind::IpInIp, [425, 475]),
+    (Kind::V6, [655, 585]),
+    (Kind::Bearer, [740, 740]),
 ];
 const BYTES_PER_CONTEXT: i64 = 512;
 const SESSIONS: u32 = 1024;

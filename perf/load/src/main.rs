@@ -15,6 +15,7 @@ use serde_json::json;
 use self::trial::{Generator, STAMP_BYTES};
 
 const LEAST_RATE: f64 = 1000.0;
+const WARMING_RATE: f64 = 200_000.0;
 /// From Ethernet, IPv4 and UDP with a stamp, to the longest frame of a 1500-byte MTU.
 const FRAME_BYTES: std::ops::RangeInclusive<usize> = 42 + STAMP_BYTES..=1514;
 
@@ -128,7 +129,6 @@ fn main() -> Result<()> {
     let path = &arguments.frames;
     let frames = read_frames(path).with_context(|| path.display().to_string())?;
     let mut generator = start(&arguments, frames)?;
-    // This also wakes the device under test, and fills its caches.
     let answers = |_| generator.run(LEAST_RATE * 10.0, Duration::from_millis(100));
     let answered = (0..20)
         .map(answers)
@@ -137,6 +137,8 @@ fn main() -> Result<()> {
         answered,
         "no frame came back. Check the MACs, the routes and the sessions."
     );
+    // The first touch of each buffer of a ring may be a page fault, so every one is used before.
+    generator.run(rate.min(WARMING_RATE), Duration::from_millis(500))?;
     let mut trials = Vec::new();
     let mut run = |rate| {
         let outcome = generator.run(rate, Duration::from_secs_f64(seconds))?;

@@ -1,5 +1,5 @@
-//! The usual headers, each written with a few whole words. Each function lowers the user's
-//! TTL, and returns the length of the frame, or `None` if the buffer has no room for it.
+//! The usual headers, each written with a few whole words. Each function lowers the user's TTL,
+//! and returns the length of the frame, or `None` if the buffer has no room for it.
 
 use pipeline_spec::{GTPU_PORT, PMIP_UDP_PORT, TunnelFormat};
 
