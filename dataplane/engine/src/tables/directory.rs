@@ -1,16 +1,16 @@
 //! Finding a packet's lane: by tunnel id, or by the longest prefix of a UE address.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use ipnet::IpNet;
 use pipeline_spec::{Check, InstanceId, Role};
 
 use super::View;
 use super::arena::Arena;
+use super::endpoints::Endpoint;
 use super::index::{Hash, Index, Slots, fold};
 use super::lane::Line;
-use super::links::Endpoint;
+use super::lengths::{LengthRows, Lengths};
 use super::program::Program;
 use crate::wire::ip::{self, Header};
 
@@ -22,30 +22,23 @@ pub struct Directory {
     /// From a peer and the TEID that is sent to it, for Error Indications.
     pub by_remote: Index,
     pub lines: Arena<Line>,
-    lengths: Box<LengthRows>,
+    lengths: LengthRows,
 }
 
 impl Directory {
     pub fn new() -> Self {
-        let row = |_| std::array::from_fn(|_| AtomicU8::new(NO_LENGTH));
-        let lengths: Box<[_]> = (0..=NO_LENGTH).map(row).collect();
         Self {
             by_id: Index::new(),
             by_prefix: Index::new(),
             by_remote: Index::new(),
             lines: Arena::new(),
-            lengths: lengths
-                .try_into()
-                .unwrap_or_else(|_| unreachable!("it has a row for each length")),
+            lengths: LengthRows::new(),
         }
     }
 
     #[inline(always)]
     pub fn lengths(&self, group: usize) -> Lengths<'_> {
-        Lengths {
-            rows: &self.lengths,
-            group: group % GROUPS,
-        }
+        self.lengths.of(group)
     }
 
     /// The hash of the longest prefix that the UE's address may be in, if it may be in any.
@@ -231,55 +224,6 @@ impl Seal {
 
 pub fn hash_remote(peer: IpAddr, teid: u32) -> Hash {
     Hash::of(fold(ip::bits(peer)) << 32 | u64::from(teid))
-}
-
-/// The prefix lengths in use among addresses that start alike. Most groups have one length, so a
-/// look-up is one probe, or none for an address that is far from every UE.
-#[derive(Clone, Copy)]
-pub struct Lengths<'a> {
-    rows: &'a LengthRows,
-    group: usize,
-}
-
-const GROUPS: usize = 8 * 256;
-const NO_LENGTH: u8 = 129;
-
-/// By length and then by group: the next shorter length that is in use. Nearly all look-ups read
-/// only the last row.
-type LengthRows = [[AtomicU8; GROUPS]; NO_LENGTH as usize + 1];
-
-impl Lengths<'_> {
-    #[inline(always)]
-    pub fn longest(self) -> Option<u8> {
-        self.shorter_than(NO_LENGTH)
-    }
-
-    #[inline(always)]
-    fn shorter_than(self, length: u8) -> Option<u8> {
-        let next = self.rows.get(usize::from(length))?[self.group].load(Relaxed);
-        (next != NO_LENGTH).then_some(next)
-    }
-
-    /// Longest first.
-    #[inline]
-    pub fn iter(self) -> impl Iterator<Item = u8> {
-        std::iter::successors(self.longest(), move |&length| self.shorter_than(length))
-    }
-
-    pub fn set(self, length: u8, in_use: bool) {
-        let shorter = self.shorter_than(length).unwrap_or(NO_LENGTH);
-        let (old, new) = if in_use {
-            (shorter, length)
-        } else {
-            (length, shorter)
-        };
-        for row in &self.rows[usize::from(length) + 1..] {
-            let next = &row[self.group];
-            if next.load(Relaxed) == old {
-                next.store(new, Relaxed);
-            }
-        }
-    }
 }
 
 /// What an index entry leads to. It names the owner, so that other workers can hand a packet over

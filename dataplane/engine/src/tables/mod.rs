@@ -3,9 +3,11 @@
 
 pub mod arena;
 pub mod directory;
+pub mod endpoints;
 pub mod filter;
 pub mod index;
 pub mod lane;
+pub mod lengths;
 pub mod links;
 pub mod neighbors;
 pub mod network;

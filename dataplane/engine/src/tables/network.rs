@@ -6,7 +6,7 @@ use std::sync::Arc;
 use pipeline_spec::{InstanceId, InterfaceId, TableId};
 use smallvec::SmallVec;
 
-use super::links::Endpoint;
+use super::endpoints::Endpoint;
 use super::neighbors::Neighbor;
 use crate::prefix_map::PrefixMap;
 use crate::wire::ip;

@@ -5,7 +5,7 @@ use pipeline_spec::GTPU_PORT;
 use super::parse::{Parser, user, whole};
 use super::{Glance, require};
 use crate::tables::directory::{Door, Kind};
-use crate::tables::links::Endpoint;
+use crate::tables::endpoints::Endpoint;
 use crate::wire::ip::{self, Header};
 use crate::wire::{array, be32, ethernet, gtpu, ipv4::Ipv4, ipv6::Ipv6};
 use crate::{Packet, Verdict};
