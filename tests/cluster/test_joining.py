@@ -79,3 +79,19 @@ def test_a_node_that_cannot_join_says_why_and_disturbs_nobody(nodes, name, cause
     assert cause in nodes[name].failure()
     members = nodes["member"].status()["members"]
     assert [(own["node"], own["active"]) for own in members] == [("a", True)]
+
+
+def test_clients_hear_of_a_new_dpn_and_not_of_a_standby(cluster):
+    first = cluster.start("a1")
+    # By the reply to a change, the node has sent its own offer.
+    first.apply(fpc.create(subscriber(1)))
+    stream = first.api.listen()
+    cluster.start("a2")
+    cluster.start("b", dpn="b/east 1")
+    offer = next(stream)["ietf-dmm-fpc:notify"]
+    assert offer["node-id"] == "kedge:dpn:b%2Feast%201"
+    assert offer["forwarding-plane-roles"] == ["ietf-dmm-fpc:fpc-anchor-dpn-role"]
+    assert offer["mobility-profiles"] == [
+        "ietf-dmm-threegpp:threeGPP-mobility",
+        "ietf-dmm-fpc-pmip:ietf-pmip",
+    ]

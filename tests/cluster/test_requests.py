@@ -2,6 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import pytest
 
@@ -176,7 +177,8 @@ def test_queries_probes_and_monitors_reach_the_node_that_counts(nodes):
     client = {"kedge:client-id": "smf-1"}
     monitor = {"monitor-id": "usage", "target": "ue-6/dl/packets", "period": 100}
     assert a.api.invoke("ietf-dmm-fpc:event_register", client | monitor).status == 200
-    reports = (own["ietf-dmm-fpc:notify"] for own in stream)
+    notes = (own["ietf-dmm-fpc:notify"] for own in stream)
+    reports = (own for own in notes if "monitor-id" in own)
     first = [next(reports) for _ in range(4)]
     # Only the node that has the context reports, so no node's zero is among them.
     assert [own["kedge:value"] for own in first] == ["3"] * 4
@@ -198,7 +200,7 @@ def test_a_delayed_operation_runs_once(nodes):
         request = header(fpc.create(subscriber(number + 1, node.dpn)), delay=300)
         assert node.send(request)["result"] == "ok-notify-follows"
     a.send(header(fpc.create(subscriber(9)), delay=900))
-    results = [next(stream)[RESULT] for _ in range(4)]
+    results = list(islice((own[RESULT] for own in stream if RESULT in own), 4))
     assert [own["op-status"] for own in results] == ["ok"] * 4
     names = sorted(own["contexts"][0]["context-id"] for own in results)
     assert names == ["ue-1", "ue-2", "ue-3", "ue-9"]

@@ -19,6 +19,7 @@ use crate::{Error, Result};
 pub(crate) const FEATURES: &[&str] = &[
     "fpc-basic-agent",
     "fpc-multi-dpn",
+    "fpc-auto-binding",
     "fpc-basename-registry",
     "fpc-bundles",
     "fpc-cloning",

@@ -98,6 +98,7 @@ impl Serving<'_> {
 pub fn message(notification: &Notification) -> Option<FpcpMessage> {
     let kind = match notification.kind.as_ref()? {
         notification::Kind::Gap(gap) => Kind::Gap(*gap),
+        notification::Kind::Notify(notify) if notify.node_id.is_some() => return None,
         notification::Kind::Notify(notify) => Kind::Notify(FpcpNotify {
             event_id: match &notify.report {
                 Some(report) => Some(number(report.monitor_id(), EVENT)?),

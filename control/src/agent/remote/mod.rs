@@ -3,6 +3,7 @@
 
 mod confirm;
 mod gather;
+mod roster;
 
 use std::collections::BTreeMap;
 
@@ -15,7 +16,7 @@ use self::confirm::{Confirmation, Undo};
 use self::gather::Fetched;
 pub use self::gather::Interest;
 use super::Agent;
-use crate::cluster::{Mail, Member};
+use crate::cluster::Mail;
 use crate::compile::Site;
 use crate::model::{Id, Key, Serial};
 use crate::proto::{Context, ErrorType};
@@ -120,12 +121,6 @@ impl Agent {
 
     pub(crate) fn site(&self) -> Option<&Site> {
         self.remote.as_ref().map(|remote| &remote.site)
-    }
-
-    pub(crate) fn set_roster(&mut self, roster: Vec<Member>) {
-        if let Some(remote) = &mut self.remote {
-            remote.site.roster = roster;
-        }
     }
 
     pub(crate) fn take_rival(&mut self) -> bool {

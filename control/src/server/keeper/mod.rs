@@ -201,7 +201,7 @@ impl Keeper {
                     _ => {}
                 },
                 News::Role { is_active } => role = Some(is_active),
-                News::Roster(roster) => agent.set_roster(roster),
+                News::Roster(roster) => agent.set_roster(now(), roster),
                 News::Mail(more) => mail.extend(more),
             }
         }
