@@ -16,7 +16,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
 PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/install
 # Tests spend half their time waiting, so there are more of them than cores.
-SIDE_BY_SIDE := --numprocesses 3 --dist loadfile
+SIDE_BY_SIDE := --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: build test test-shared demo bench bench-short guard soak lint check-tools venv
 .PHONY: deb image base-image docker-tools test-docker test-install test-fresh
@@ -114,9 +114,9 @@ lint: venv
 	git ls-files '*.py' ':!tests' | xargs --no-run-if-empty $(VENV)/mypy
 	git grep -lE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' | xargs shellcheck
 
-# All that `lint`, `guard` and `test-docker` install. Two installations cannot run at once.
+# What the checks after `test` install, for CI to run them side by side. apt can only run alone.
 check-tools: docker-tools
-	@scripts/install-packages $(LINT_PACKAGES) $(DEB_PACKAGES) valgrind
+	@scripts/install-packages $(LINT_PACKAGES) $(DEB_PACKAGES) valgrind libyang2-tools
 
 venv: .venv/installed
 
@@ -124,5 +124,5 @@ venv: .venv/installed
 	@scripts/install-packages $(PYTHON_PACKAGES)
 	@echo "Installing Python packages into .venv"
 	@python3 -m venv .venv
-	@$(VENV)/pip install --quiet --disable-pip-version-check --requirement requirements.txt
+	@$(VENV)/pip install --quiet --no-compile --disable-pip-version-check --requirement requirements.txt
 	@touch $@

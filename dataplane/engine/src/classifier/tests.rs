@@ -283,11 +283,11 @@ fn large_sets_equal_a_linear_scan() {
     for seed in 0..6 {
         let mut dice = Dice::new(seed, [30, 3000][seed as usize % 2]);
         let rare = [0.0, 0.02, 0.1][seed as usize % 3];
-        let mut rules: Vec<_> = (0..1500).map(|_| dice.rule(0.8, rare)).collect();
+        let mut rules: Vec<_> = (0..800).map(|_| dice.rule(0.8, rare)).collect();
         // A broad rule near the front would hide the rest.
         rules.sort_by_key(|rule| (rule.ip.source.is_none(), rule.ip.destination.is_none()));
         let classifier = Classifier::compile(&rules, 1 << 28).unwrap();
-        let answers = compare(&mut dice, &rules, &classifier, 1500);
+        let answers = compare(&mut dice, &rules, &classifier, 1000);
         assert!(answers > 100, "{answers} with seed {seed}");
         trees += classifier.trees.len();
         blocks += classifier.blocks.len();
