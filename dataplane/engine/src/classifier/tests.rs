@@ -287,7 +287,7 @@ fn large_sets_equal_a_linear_scan() {
         // A broad rule near the front would hide the rest.
         rules.sort_by_key(|rule| (rule.ip.source.is_none(), rule.ip.destination.is_none()));
         let classifier = Classifier::compile(&rules, 1 << 28).unwrap();
-        let answers = compare(&mut dice, &rules, &classifier, 1000);
+        let answers = compare(&mut dice, &rules, &classifier, 1300);
         assert!(answers > 100, "{answers} with seed {seed}");
         trees += classifier.trees.len();
         blocks += classifier.blocks.len();
