@@ -87,9 +87,9 @@ def test_clients_hear_of_a_new_dpn_and_not_of_a_standby(cluster):
     first.apply(fpc.create(subscriber(1)))
     stream = first.api.listen()
     cluster.start("a2")
-    cluster.start("b", dpn="b/east 1")
+    cluster.start("b", dpn="b east#1")
     offer = next(stream)["ietf-dmm-fpc:notify"]
-    assert offer["node-id"] == "kedge:dpn:b%2Feast%201"
+    assert offer["node-id"] == "kedge:dpn:b%20east%231"
     assert offer["forwarding-plane-roles"] == ["ietf-dmm-fpc:fpc-anchor-dpn-role"]
     assert offer["mobility-profiles"] == [
         "ietf-dmm-threegpp:threeGPP-mobility",
