@@ -1,5 +1,5 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+kedge_fuzz::target!(|input: &[u8]| {
     kedge_fuzz::files::capture(input);
 });

@@ -1,4 +1,4 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::cell::RefCell;
 
@@ -6,4 +6,4 @@ use kedge_fuzz::packets::Target;
 
 thread_local!(static TARGET: RefCell<Target> = RefCell::new(Target::new()));
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET.with_borrow_mut(|target| target.run(input)));
+kedge_fuzz::target!(|input: &[u8]| TARGET.with_borrow_mut(|target| target.run(input)));

@@ -1,4 +1,4 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::cell::RefCell;
 
@@ -8,7 +8,7 @@ use kedge_fuzz::pfcp::{Target, rules};
 thread_local!(static TARGET: RefCell<Target> = RefCell::new(Target::new()));
 
 // The first byte chooses: the rest as it is, or as damage to a valid request, or after one.
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+kedge_fuzz::target!(|input: &[u8]| {
     if let Some((&choice, rest)) = input.split_first() {
         let valid = rules(choice & 4 != 0);
         let bytes = match choice % 4 {

@@ -1,4 +1,4 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::cell::RefCell;
 
@@ -6,6 +6,6 @@ use kedge_fuzz::requests::Target;
 
 thread_local!(static TARGET: RefCell<Target> = RefCell::new(Target::new()));
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+kedge_fuzz::target!(|input: &[u8]| {
     TARGET.with_borrow_mut(|target| target.message(input));
 });
