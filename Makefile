@@ -11,12 +11,18 @@ BENCH_PACKAGES := dpdk-dev iproute2 valgrind openvswitch-common
 BENCH_DAEMONS := openvswitch-switch openvswitch-switch-dpdk
 DEB_PACKAGES := debhelper build-essential
 LINT_PACKAGES := shellcheck git
+# Docker may have come from elsewhere than Debian.
+DOCKER_PACKAGES := debootstrap $$(command -v docker >/dev/null || echo docker.io) \
+	$$(command -v docker-compose >/dev/null || echo docker-compose)
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 VENV := .venv/bin
 PYTEST := KEDGE=$(TARGET)/debug/kedge $(VENV)/pytest tests --ignore tests/install
 # Tests spend half their time waiting, so there are more of them than cores.
 SIDE_BY_SIDE := --numprocesses 4 --dist loadfile --no-loadscope-reorder
+
+# Without its cache, each Python process would compile scapy anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: build test test-shared demo bench bench-short guard soak lint check-tools venv
 .PHONY: deb image base-image docker-tools test-docker test-install test-fresh
@@ -60,10 +66,8 @@ image: deb docker-tools $(if $(filter $(OWN_BASE),$(BASE)),base-image)
 base-image: docker-tools
 	@docker/make-base $(OWN_BASE)
 
-# Docker may have come from elsewhere than Debian.
 docker-tools:
-	@scripts/install-packages debootstrap $$(command -v docker >/dev/null || echo docker.io) \
-		$$(command -v docker-compose >/dev/null || echo docker-compose)
+	@scripts/install-packages $(DOCKER_PACKAGES)
 
 test-docker: $(if $(BINARY),,build) venv base-image
 	KEDGE=$(BUILT) KEDGE_BASE=$(OWN_BASE) $(VENV)/pytest tests/install
@@ -114,9 +118,9 @@ lint: venv
 	git ls-files '*.py' ':!tests' | xargs --no-run-if-empty $(VENV)/mypy
 	git grep -lE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' | xargs shellcheck
 
-# What the checks after `test` install, for CI to run them side by side. apt can only run alone.
-check-tools: docker-tools
-	@scripts/install-packages $(LINT_PACKAGES) $(DEB_PACKAGES) valgrind libyang2-tools
+# What the checks beside `test` install, for CI to run them side by side. apt can only run alone.
+check-tools:
+	@scripts/install-packages $(DOCKER_PACKAGES) $(LINT_PACKAGES) $(DEB_PACKAGES) valgrind libyang2-tools
 
 venv: .venv/installed
 
