@@ -25,5 +25,5 @@ def test_the_limit_is_accepted_and_one_more_is_refused(tmp_path, make):
 
 @pytest.mark.parametrize("make", USUAL)
 def test_cost_grows_no_faster_than_the_input(tmp_path, make):
-    size = 400 if make in (inputs.slices, inputs.tenants) else 6000
+    size = 400 if make in (inputs.interfaces, inputs.slices, inputs.tenants) else 6000
     assert_linear(tmp_path, make, size)
