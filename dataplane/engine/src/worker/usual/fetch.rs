@@ -6,6 +6,9 @@ use crate::tables::directory::Hint;
 use crate::tables::lane::Line;
 use crate::tables::{View, prefetch};
 
+/// How many packets before its turn a program is fetched again. A line is twice as far ahead.
+const AHEAD: usize = 8;
+
 /// Only a session's owner touches its line, and `own` is this worker.
 #[inline(never)]
 pub(in crate::worker) fn fetch_lanes<'a>(
@@ -29,8 +32,25 @@ pub(in crate::worker) fn fetch_lanes<'a>(
         }
     }
     for line in lines[..glances.len()].iter().flatten() {
-        if let Some(program) = line.program.load(view.guard) {
-            prefetch(program);
-        }
+        fetch_program(view, line);
+    }
+}
+
+/// Fetches again for the packets that follow the one `at`, which is being served. Some processors
+/// drop most prefetches that come as close together as those of [`fetch_lanes`].
+#[inline(always)]
+pub(super) fn fetch_ahead(view: &View<'_>, lines: &[Option<&Line>], at: usize) {
+    if let Some(&Some(line)) = lines.get(at + 2 * AHEAD) {
+        prefetch(line);
+    }
+    if let Some(Some(line)) = lines.get(at + AHEAD) {
+        fetch_program(view, line);
+    }
+}
+
+#[inline(always)]
+fn fetch_program(view: &View<'_>, line: &Line) {
+    if let Some(program) = line.program.load(view.guard) {
+        prefetch(program);
     }
 }

@@ -2,6 +2,7 @@
 
 use pipeline_spec::{Check, DropReason, InstanceId, PortId};
 
+use super::fetch::fetch_ahead;
 use super::write::{self, Exit, Outer};
 use super::{Family, Fate, Glance, choose, rarely, require};
 use crate::tables::directory::{Door, Kind, Lane};
@@ -101,6 +102,7 @@ fn run<'a, P: Packet, Io: Ports<Packet = P>, H: Header, const INTO: bool, const 
     };
     let mut at = 0;
     while at < count && glances[at].family == Some(Family::of::<H>()) {
+        fetch_ahead(&pass.view, lines, at);
         let (packet, glance) = (&mut packets[at], &mut glances[at]);
         let done = match lines[at] {
             Some(line) if INTO => {
