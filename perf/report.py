@@ -70,12 +70,18 @@ def _latency(result: Json) -> list[str]:
         )
         for name, own in rounds.items()
     ]
-    pairs = zip(rounds["kedge"], rounds["testpmd"], strict=True)
-    ratio = median(own["p99"] / peer["p99"] for own, peer in pairs)
+    ours, theirs = ([each["p99"] for each in rounds[name]] for name in ("kedge", "testpmd"))
+    ratios = [own / peer for own, peer in zip(ours, theirs, strict=True)]
+    ratio = median(ratios)
+    holds = ratio <= _LATENCY_TARGET
+    # A host that stalls both programs at random can make the two ways to compare them disagree.
+    agrees = holds == (median(ours) / median(theirs) <= _LATENCY_TARGET)
+    verdict = _verdict(holds) if agrees else "**too noisy to judge**"
     return [
         _table(("over `net_memif`", "zero-loss Mpps", *(f"{p}, µs" for p in points)), *lines),
-        f"At {result['offered_pps'] / 1e6:.2f} Mpps, kedge's p99 is {ratio:.2f} times testpmd's "
-        f"(target {_LATENCY_TARGET}, {_verdict(ratio <= _LATENCY_TARGET)}).",
+        f"At {result['offered_pps'] / 1e6:.2f} Mpps, kedge's p99 is {ratio:.2f} times testpmd's, "
+        f"and {min(ratios):.2f} to {max(ratios):.2f} by round "
+        f"(target {_LATENCY_TARGET}, {verdict}).",
     ]
 
 
