@@ -6,7 +6,8 @@ use super::class::Quantum;
 use super::race::OUT;
 use super::share::TAG_LIMIT;
 use super::slice::members;
-use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler, prefetch};
+use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler};
+use crate::tables::prefetch;
 
 /// How much of a late poll is made up for. A worker that shares its core is preempted for about
 /// this long.

@@ -10,8 +10,9 @@ use pipeline_spec::Time;
 use super::counts::Cause;
 use super::dequeue::horizon;
 use super::plan::Place;
-use super::{Gbr, Outlet, Scheduler, Ticket, prefetch};
+use super::{Gbr, Outlet, Scheduler, Ticket};
 use crate::BURST;
+use crate::tables::prefetch;
 
 /// Only assured packets may take the last eighth of the buffers.
 const RESERVE_SHIFT: u32 = 3;

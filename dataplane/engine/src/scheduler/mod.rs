@@ -46,12 +46,6 @@ const MILLISECOND: Nanos = 1_000_000;
 /// A full untagged frame at the usual MTU.
 const FRAME: u32 = 1514;
 
-#[inline(always)]
-fn prefetch<T>(_place: &T) {
-    #[cfg(target_arch = "x86_64")]
-    safe_arch::prefetch_t0(_place);
-}
-
 /// What the scheduler knows of a packet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ticket {
