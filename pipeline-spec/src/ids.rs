@@ -45,10 +45,3 @@ impl InstanceId {
 impl SliceId {
     pub const NONE: Self = Self(0);
 }
-
-impl SubscriberId {
-    /// The worker that runs the subscriber's sessions. Consecutive ids take the workers in turn.
-    pub fn owner(self, workers: usize) -> usize {
-        (self.0 % workers as u64) as usize
-    }
-}

@@ -6,8 +6,8 @@ use ipnet::IpNet;
 
 use crate::{
     ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, RemoteTunnel,
-    Route, Routing, Session, SessionId, Slicing, StaticNeighbor, Statistics, Table, TableId, Trace,
-    TraceFilter, Usage, Volume,
+    Route, Routing, Rss, Session, SessionId, Slicing, StaticNeighbor, Statistics, SubscriberId,
+    Table, TableId, Trace, TraceFilter, Usage, Volume,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +58,9 @@ pub enum Refusal {
     Invalid { change: usize, cause: String },
 }
 
+/// Tells the control side that an [`Event`] waits. It must not block.
+pub type EventWaker = Box<dyn Fn() + Send>;
+
 /// The data plane, as the control side sees it. One thread drives it.
 pub trait Pipeline: Send {
     /// Publishes all of the changes or none. They are checked as one, so a session may take what
@@ -73,6 +76,12 @@ pub trait Pipeline: Send {
 
     /// The session that has exactly this prefix.
     fn prefix_holder(&self, instance: InstanceId, prefix: IpNet) -> Option<SessionId>;
+
+    /// How the ports spread packets over the workers.
+    fn rss(&self) -> Rss;
+
+    /// The worker that owns a subscriber, while the subscriber has a session.
+    fn owner(&self, subscriber: SubscriberId) -> Option<usize>;
 
     /// A counter that a commit removed stays readable, with its final count after [`settle`],
     /// until the first commit after that.
@@ -93,6 +102,10 @@ pub trait Pipeline: Send {
 
     /// The oldest event not yet taken. It does not wait.
     fn next_event(&mut self) -> Option<Event>;
+
+    /// Has `waker` called for each event, once [`next_event`](Self::next_event) can return it, and
+    /// at once if events already wait. A worker never calls it.
+    fn wake_on_event(&mut self, waker: EventWaker);
 
     /// A passive node keeps its tables, and neither takes nor sends a frame. One that becomes
     /// active announces its addresses.

@@ -69,6 +69,7 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
             .map(|_| Arc::new(Counts::new()))
             .collect(),
         events: Mutex::default(),
+        event_waker: Mutex::default(),
         events_lost: Default::default(),
         injected: Mutex::default(),
         tables: tables.clone(),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pipeline_spec::{Event, limits};
+use pipeline_spec::{Event, EventWaker, limits};
 
 use crate::counts::Counts;
 use crate::notices::Outbox;
@@ -32,6 +32,7 @@ pub struct Shared {
     /// By worker, then the host thread's.
     pub counts: Box<[Arc<Counts>]>,
     pub events: Mutex<VecDeque<Event>>,
+    pub event_waker: Mutex<Option<EventWaker>>,
     pub events_lost: Tally,
     pub injected: Mutex<Injected>,
 }
@@ -54,10 +55,24 @@ impl Shared {
         } else {
             limits::EVENTS
         };
-        if events.len() < limit {
-            events.push_back(event)
-        } else {
-            self.events_lost.add(1)
+        if events.len() >= limit {
+            return self.events_lost.add(1);
+        }
+        events.push_back(event);
+        drop(events);
+        self.wake_control();
+    }
+
+    pub fn set_event_waker(&self, waker: EventWaker) {
+        *self.event_waker.lock() = Some(waker);
+        if !self.events.lock().is_empty() {
+            self.wake_control();
+        }
+    }
+
+    fn wake_control(&self) {
+        if let Some(wake) = &*self.event_waker.lock() {
+            wake();
         }
     }
 }

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use ipnet::IpNet;
 use kedge_engine::Publisher;
 use pipeline_spec::{
-    Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, InstanceId, Load,
-    LocalTunnel, NeighborStatus, Pipeline, Refusal, SessionId, Statistics, TableId, Trace,
-    TraceFilter, Usage, Volume,
+    Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, EventWaker, InstanceId,
+    Load, LocalTunnel, NeighborStatus, Pipeline, Refusal, Rss, SessionId, Statistics, SubscriberId,
+    TableId, Trace, TraceFilter, Usage, Volume,
 };
 
 use super::kernel::Tap;
@@ -84,6 +84,14 @@ impl Pipeline for Live {
         self.publisher.prefix_holder(instance, prefix)
     }
 
+    fn rss(&self) -> Rss {
+        self.publisher.rss()
+    }
+
+    fn owner(&self, subscriber: SubscriberId) -> Option<usize> {
+        self.publisher.owner(subscriber)
+    }
+
     fn usage(&self, session: SessionId, counter: CounterId) -> Option<Usage> {
         self.publisher.usage(session, counter)
     }
@@ -102,6 +110,10 @@ impl Pipeline for Live {
 
     fn next_event(&mut self) -> Option<Event> {
         self.publisher.next_event()
+    }
+
+    fn wake_on_event(&mut self, waker: EventWaker) {
+        self.publisher.wake_on_event(waker);
     }
 
     fn set_passive(&mut self, is_passive: bool) {

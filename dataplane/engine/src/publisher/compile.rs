@@ -89,6 +89,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
         shapes: &mut Shapes,
         id: SessionId,
         session: &Session,
+        owner: u8,
         entrance: Entrance,
         rules: &[&spec::Rule],
     ) -> Program {
@@ -106,10 +107,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                 _ => {}
             }
         }
-        let (door, owner) = (
-            entrance.door,
-            session.subscriber.owner(self.tables.workers) as u8,
-        );
+        let door = entrance.door;
         let course = rules
             .first()
             .map_or(Course::Other, |rule| rule.course(door));

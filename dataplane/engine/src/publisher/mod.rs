@@ -10,6 +10,7 @@ mod claims;
 mod compile;
 mod keys;
 mod network;
+mod owners;
 mod paths;
 mod reclaim;
 mod rule_tables;
@@ -23,9 +24,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ipnet::IpNet;
 use pipeline_spec::{
-    Change, ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, Node,
-    Pipeline, Refusal, Route, Routing, SessionId, Slicing, Statistics, TableId, Trace, TraceFilter,
-    Usage, Volume,
+    Change, ClassStatistics, CounterId, Event, EventWaker, InstanceId, Load, LocalTunnel,
+    NeighborStatus, Node, Pipeline, Refusal, Route, Routing, Rss, SessionId, Slicing, Statistics,
+    SubscriberId, TableId, Trace, TraceFilter, Usage, Volume,
 };
 
 pub use self::check::BadNode;
@@ -177,6 +178,14 @@ impl Pipeline for Publisher {
         self.read(|view| claims::prefix_holder(view, instance, prefix))
     }
 
+    fn rss(&self) -> Rss {
+        Rss::new(self.shared.tables.workers)
+    }
+
+    fn owner(&self, subscriber: SubscriberId) -> Option<usize> {
+        self.sessions.owners.get(subscriber).map(usize::from)
+    }
+
     fn usage(&self, session: SessionId, counter: CounterId) -> Option<Usage> {
         let cell = self
             .sessions
@@ -214,6 +223,10 @@ impl Pipeline for Publisher {
 
     fn next_event(&mut self) -> Option<Event> {
         self.shared.events.lock().pop_front()
+    }
+
+    fn wake_on_event(&mut self, waker: EventWaker) {
+        self.shared.set_event_waker(waker);
     }
 
     fn set_passive(&mut self, is_passive: bool) {

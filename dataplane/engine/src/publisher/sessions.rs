@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 use pipeline_spec::{
-    self as spec, Check, CounterId, MeterId, RemoteTunnel, Session, SessionId, SubscriberId,
+    self as spec, Check, CounterId, MeterId, RemoteTunnel, Rss, Session, SessionId, SubscriberId,
     TunnelFormat,
 };
 use smallvec::SmallVec;
@@ -11,6 +11,7 @@ use super::Press;
 use super::cells::{Cell, Cells};
 use super::compile::{Compiler, Shapes, State, Supplies};
 use super::keys::{Entrance, Keys, keys_of};
+use super::owners::Owners;
 use super::paths::Paths;
 use super::reclaim::{EndMarker, Spare};
 use crate::tables::View;
@@ -26,6 +27,7 @@ pub(super) struct Sessions {
     shared_meters: HashMap<(SubscriberId, u32), (Cell, u32)>,
     shapes: Shapes,
     last_spell: u32,
+    pub owners: Owners,
     pub cells: Cells,
     pub keys: Keys,
 }
@@ -77,9 +79,9 @@ impl Sessions {
         };
         let record = self.records.get(&id);
         let marker = EndMarker {
-            owner: record.map_or(0, |record| {
-                record.subscriber.owner(press.shared.tables.workers)
-            }),
+            owner: record
+                .and_then(|record| self.owners.get(record.subscriber))
+                .map_or(0, usize::from),
             lanes: record
                 .map(|record| record.lanes.clone())
                 .unwrap_or_default(),
@@ -97,7 +99,9 @@ impl Sessions {
     ) {
         let mut swaps = Vec::with_capacity(2 * changes.len());
         for &(id, session) in changes {
-            let old = self.records.remove(&id).unwrap_or_default();
+            let old = self.records.remove(&id);
+            let replaced = old.as_ref().map(|old| old.subscriber);
+            let old = old.unwrap_or_default();
             let new =
                 session.map(|session| self.build(press, paths, id, session, &old, &mut swaps));
             let kept = new.as_ref().map_or(&[][..], |new| &new.lanes);
@@ -108,6 +112,9 @@ impl Sessions {
                     .map(|&line| (line, None)),
             );
             self.give_up(press, id, &old, new.as_ref());
+            if let Some(subscriber) = replaced {
+                self.owners.release(subscriber);
+            }
             self.records.extend(new.map(|new| (id, new)));
         }
         // Lanes that open go first and those that close go last, so that a tunnel or prefix that
@@ -133,6 +140,7 @@ impl Sessions {
     ) -> Record {
         let (view, tables) = (press.view(), &*press.shared.tables);
         let entrances = entrances(view, session);
+        let owner = self.owners.acquire(Rss::new(tables.workers), session);
         // An entrance keeps its lane. A new one takes a lane that the session no longer needs,
         // where the state that it inherits is likely to be.
         let mut spare: SmallVec<[Lane<'_>; 4]> = old
@@ -178,6 +186,7 @@ impl Sessions {
                 &mut self.shapes,
                 id,
                 session,
+                owner,
                 entrance,
                 &rules,
             );
