@@ -6,7 +6,7 @@ use std::io::Cursor;
 use kedge::capture::Capture;
 use kedge::config::{Config, Purpose};
 use kedge_control::Agent;
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::Mac;
 
 use crate::{damage, node};

@@ -3,7 +3,7 @@
 use kedge::config::{Config, Purpose};
 use kedge_control::proto::DataTrees;
 use kedge_control::{Agent, Request};
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::Time;
 
 pub const CONFIGURATION: &str = include_str!("../../examples/node.toml");

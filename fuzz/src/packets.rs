@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
-use kedge_engine::{Departure, Publisher, Simulation};
+use kedge_engine::Publisher;
+use kedge_runtime::{Departure, Simulation};
 use pipeline_spec::{
     Action, BitRate, Change, Check, CounterId, Filter, Gateway, Ingress, InstanceId, Interface,
     InterfaceId, Label, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node, Pattern,

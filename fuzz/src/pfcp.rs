@@ -7,7 +7,7 @@ use std::time::Duration;
 use kedge_control::Agent;
 use kedge_control::pfcp::{self, Datagram, Path, Pool, Settings};
 use kedge_control::proto::ListPfcpSessionsRequest;
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::{Time, limits};
 
 const HEADER: usize = 16;

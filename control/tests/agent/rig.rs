@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use kedge_control::{Agent, Request};
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::{Gateway, Interface, Mac, Node, Port, PortId, Route, StaticNeighbor, Time};
 use serde_json::{Value, json};
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use kedge_control::{Agent, Request};
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::Time;
 
 use super::report::Report;

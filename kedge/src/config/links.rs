@@ -2,6 +2,7 @@
 
 use dpdk::DeviceName;
 use ipnet::IpNet;
+use kedge_runtime::PortOptions;
 use pipeline_spec::{BitRate, Mac, limits};
 use serde::Deserialize;
 use toml::Spanned;
@@ -61,12 +62,16 @@ impl Port {
         self.mtu.map_or(1500, Number::get)
     }
 
-    pub fn queues(&self, workers: usize) -> u16 {
-        self.queues.map_or(workers, Number::get).min(workers) as u16
-    }
-
-    pub fn descriptors(&self) -> u16 {
-        self.descriptors.map_or(1024, Number::get)
+    /// Returns `None` for a port without a device, which only a replay allows.
+    pub(super) fn options(&self, workers: usize) -> Option<PortOptions> {
+        Some(PortOptions {
+            device: self.device()?.clone(),
+            kernel_tap: self.kernel_tap().map(Into::into),
+            mac: self.mac(),
+            mtu: self.mtu(),
+            queues: self.queues.map_or(workers, Number::get).min(workers) as u16,
+            descriptors: self.descriptors.map_or(1024, Number::get),
+        })
     }
 }
 

@@ -19,6 +19,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::anyhow;
+use kedge_runtime::DpdkOptions;
 use pipeline_spec::{Node, Role};
 use serde::Deserialize;
 use toml::Spanned;
@@ -146,6 +147,18 @@ impl From<toml::de::Error> for Problem {
 }
 
 impl Config {
+    /// The settings of the devices and threads, for a configuration that was loaded to run.
+    pub fn dpdk_options(&self, workers: usize) -> DpdkOptions {
+        let ports = self.ports.iter().filter_map(|port| port.options(workers));
+        DpdkOptions {
+            ports: ports.collect(),
+            mbufs: self.dpdk.mbufs(),
+            eal: self.dpdk.eal(),
+            busy_poll: self.dpdk.busy_poll,
+            stall_timeout: self.dpdk.stall_timeout(),
+        }
+    }
+
     pub fn load(path: &Path, purpose: Purpose) -> anyhow::Result<Self> {
         let bytes = text::read(path, MAX_BYTES)?;
         kedge_control::text::decode(&bytes)

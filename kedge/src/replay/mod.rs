@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 use kedge_control::Agent;
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::{Node, PortId, Time};
 use serde_json::json;
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use kedge_control::Agent;
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::{PortId, Time};
 
 use super::arguments::Format;

@@ -1,17 +1,7 @@
 //! `kedge run`: a live node.
 
-mod cores;
-mod devices;
-mod frame;
-mod kernel;
-mod live;
 mod manager;
-mod pace;
-mod pools;
-mod queues;
 mod reload;
-mod threads;
-mod watchdog;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::path::PathBuf;
@@ -19,17 +9,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use kedge_control::{Agent, Request, Server, Trouble};
-use kedge_engine::Engine;
+use kedge_engine::BadNode;
+use kedge_runtime::{Cores, Hooks, LiveNode};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use self::cores::Cores;
-use self::devices::Devices;
-use self::live::Live;
-use self::pace::Pace;
 use self::reload::Reloader;
-use self::threads::{Link, Threads};
-use self::watchdog::Watchdog;
 use crate::config::{Config, Purpose, Tenants};
 use crate::remote::print;
 use crate::request_file::RequestFile;
@@ -68,54 +53,19 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         );
     }
     let cores = Cores::plan(config.dpdk.workers())?;
-    cores.keep_off_workers()?;
+    let options = config.dpdk_options(cores.workers.len());
+    let health = listen.health.clone();
+    let hooks = Hooks {
+        wall_clock: kedge_control::now,
+        report_stall: Box::new(move |cause| health.report("watchdog", cause.map(Trouble::Broken))),
+    };
+    let started = LiveNode::start(&mut config.node, &options, &cores, hooks);
+    let (data_plane, pipeline) = started.map_err(|error| match error.is::<BadNode>() {
+        true => error.context(shown_path(&arguments.config)),
+        false => error,
+    })?;
 
-    let Devices {
-        eal,
-        pools,
-        ports,
-        taps,
-        queues,
-        resources,
-    } = devices::start(&mut config, &cores)?;
-    let Engine {
-        publisher,
-        workers,
-        host,
-    } = kedge_engine::assemble(&config.node, &resources)
-        .with_context(|| shown_path(&arguments.config))?;
-    let pace = Arc::new(Pace::new(
-        dpdk::Clock::start(eal),
-        workers.len(),
-        config.dpdk.busy_poll,
-    ));
-    let pools = Arc::new(pools);
-
-    let links = config.node.ports.iter().zip(&ports);
-    let links = links
-        .map(|(port, device)| Link::new(&port.name, device))
-        .collect();
-    let mut threads = Threads::start(&pace, host, links, &pools)?;
-    for ((worker, queues), core) in workers.into_iter().zip(queues).zip(&cores.workers) {
-        threads.add_worker(eal, *core, worker, queues, &pools)?;
-    }
-    threads.link_workers();
-    let (watched, timeout) = (threads.watched.clone(), config.dpdk.stall_timeout());
-    let watchdog = Watchdog::start(watched, timeout, listen.health.clone())?;
-    tracing::info!("workers run on cores {:?}", cores.workers);
-
-    let agent = Agent::new(
-        config.node,
-        Box::new(Live {
-            publisher,
-            ports,
-            taps,
-            pace,
-            pools: pools.clone(),
-            threads: threads.watched.clone(),
-            host: threads.host(),
-        }),
-    );
+    let agent = Agent::new(config.node, pipeline);
     let phase = |phase: Option<&str>| {
         let cause = phase.map(|phase| Trouble::Unready(format!("the node is {phase}")));
         listen.health.report("phase", cause);
@@ -126,7 +76,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         .and_then(|mut server| {
             let prepared = prepare(&server, config.tenants, arguments, &mut signals);
             if let Ok(Some(mut is_stale)) = prepared {
-                threads.start_forwarding();
+                data_plane.start_forwarding();
                 server.serve();
                 phase(None);
                 announce(&server);
@@ -139,15 +89,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
             server.stop();
             prepared.map(drop)
         });
-    threads.stop();
-    drop(watchdog);
-    outcome?;
-    let mut devices = config.ports.iter().filter_map(|port| port.device());
-    if devices.any(dpdk::DeviceName::keeps_buffers) {
-        tracing::info!("stopped. net_af_xdp keeps its mbufs, so they were not counted");
-        return Ok(());
-    }
-    pools.check_full()
+    data_plane.stop(outcome)
 }
 
 /// Writes the configuration's tenants and the `--apply` files. Says whether a reload has been asked

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use kedge_control::{Agent, Listen, Server};
-use kedge_engine::Simulation;
 use kedge_perf::{median, node};
+use kedge_runtime::Simulation;
 
 /// As in the `kedge` binary.
 #[global_allocator]

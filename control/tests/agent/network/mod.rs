@@ -9,7 +9,7 @@ mod routes;
 mod state;
 
 use kedge_control::{Agent, Request, yang};
-use kedge_engine::Simulation;
+use kedge_runtime::Simulation;
 use pipeline_spec::{Interface, Mac, Node, Port, PortId, StaticNeighbor, Time, VlanTag};
 use serde_json::{Value, json};
 

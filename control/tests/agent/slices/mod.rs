@@ -10,7 +10,7 @@ use std::time::Duration;
 use etherparse::{IpHeaders, Ipv6FlowLabel, Ipv6Header, PacketBuilder};
 use kedge_control::proto::{ClassStatus, SliceStatus};
 use kedge_control::{Agent, Request};
-use kedge_engine::{Departure, Simulation};
+use kedge_runtime::{Departure, Simulation};
 use pipeline_spec::{
     BitRate, Gateway, Interface, Mac, Node, Port, PortId, Route, Speed, StaticNeighbor, Time,
 };

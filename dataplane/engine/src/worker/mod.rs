@@ -169,7 +169,7 @@ impl<P: Packet> Worker<P> {
     }
 
     /// Takes every packet the general way from now on, so that the two ways can be compared.
-    pub(crate) fn forgo_short_way(&mut self) {
+    pub fn forgo_short_way(&mut self) {
         self.state.forgoes_short_way = true;
     }
 

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 
 use etherparse::{IpHeaders, Ipv4Header, Ipv6Header, PacketBuilder};
-use kedge_engine::{Departure, Publisher, Simulation};
+use kedge_engine::Publisher;
+use kedge_runtime::{Departure, Simulation};
 use pipeline_spec::{
     Action, BitRate, Change, Check, CounterId, DropReason, Gateway, Ingress, InstanceId, Interface,
     LocalTunnel, Mac, Meter, MeterId, NextHop, Node, Pipeline, Port, PortId, Refusal, RemoteTunnel,

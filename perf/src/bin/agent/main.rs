@@ -11,8 +11,8 @@ use kedge_control::proto::{
     ConfigureRequest, Context, OpType, Profile, QosProfile, Target, TunnelParameters,
 };
 use kedge_control::{Agent, Listen, Server};
-use kedge_engine::Simulation;
 use kedge_perf::{median, node};
+use kedge_runtime::Simulation;
 use pipeline_spec::Time;
 use tokio::task::JoinSet;
 use tonic::transport::Channel;

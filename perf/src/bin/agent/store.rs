@@ -6,8 +6,8 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use kedge_control::store::{CHECKPOINT, Disk, Store};
 use kedge_control::{Agent, Listen, Optional, Server};
-use kedge_engine::Simulation;
 use kedge_perf::{median, node};
+use kedge_runtime::Simulation;
 use tokio::runtime::Runtime;
 use tonic::transport::Channel;
 

@@ -20,37 +20,37 @@ const POLL: Duration = Duration::from_micros(200);
 #[derive(Clone)]
 pub struct Tap {
     pub port: PortId,
-    /// Its place among a worker's exits, after those of the ports.
-    pub exit: PortId,
+    /// The number under which workers transmit to the tap. These follow the ports' numbers.
+    pub tx_index: PortId,
     pub addresses: Arc<BTreeSet<IpAddr>>,
     /// Frames that found the tap or the port full.
     pub lost: Arc<AtomicU64>,
 }
 
 /// What one worker reads of a tap.
-pub struct Reader {
+pub struct TapReader {
     pub tap: Tap,
     pub queue: RxQueue,
     pub due: Time,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum Taker {
+enum Recipient {
     Engine,
     Kernel,
     Both,
 }
 
 impl Tap {
-    /// Leaves the engine's frames in the burst.
+    /// Sends the kernel's frames to the tap, and leaves the engine's frames in the burst.
     #[inline(never)]
     pub fn divert(&self, burst: &mut Burst<Frame>, output: &mut Output) {
         let mut diverted = Burst::new();
         for frame in burst.take() {
-            match taker(frame.bytes(), &self.addresses).unwrap_or(Taker::Engine) {
-                Taker::Engine => burst.push(frame),
-                Taker::Kernel => diverted.push(frame),
-                Taker::Both => {
+            match recipient(frame.bytes(), &self.addresses).unwrap_or(Recipient::Engine) {
+                Recipient::Engine => burst.push(frame),
+                Recipient::Kernel => diverted.push(frame),
+                Recipient::Both => {
                     match output.allocate(frame.bytes().len()) {
                         Some(mut copy) => {
                             copy.bytes_mut().copy_from_slice(frame.bytes());
@@ -62,18 +62,18 @@ impl Tap {
                 }
             }
         }
-        self.send(self.exit, diverted, output);
+        self.send(self.tx_index, diverted, output);
     }
 
-    fn send(&self, exit: PortId, mut frames: Burst<Frame>, output: &mut Output) {
+    fn send(&self, to: PortId, mut frames: Burst<Frame>, output: &mut Output) {
         if !frames.is_empty() {
-            output.transmit(exit, &mut frames);
+            output.transmit(to, &mut frames);
             self.lost.fetch_add(frames.len() as u64, Relaxed);
         }
     }
 }
 
-impl Reader {
+impl TapReader {
     /// True if the kernel had sent anything.
     pub fn poll(&mut self, now: Time, output: &mut Output) -> bool {
         if now < self.due {
@@ -92,15 +92,16 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
     bytes.get(at..)?.first_chunk().copied()
 }
 
-/// `None` for what is cut short or is neither IP nor ARP, which the engine then accounts for.
-fn taker(frame: &[u8], own: &BTreeSet<IpAddr>) -> Option<Taker> {
+/// Decides who gets a frame. Returns `None` for a frame that is cut short or is neither IP nor
+/// ARP, which the engine then accounts for.
+fn recipient(frame: &[u8], own: &BTreeSet<IpAddr>) -> Option<Recipient> {
     let mut at = 12;
     while matches!(array(frame, at)?, [0x81, 0x00] | [0x88, 0xa8]) {
         at += 4;
     }
     let ip = frame.get(at + 2..)?;
     let (destination, protocol, is_fragment, upper): (IpAddr, _, _, _) = match array(frame, at)? {
-        [0x08, 0x06] => return Some(Taker::Both),
+        [0x08, 0x06] => return Some(Recipient::Both),
         [0x08, 0x00] => {
             let is_fragment = u16::from_be_bytes(array(ip, 6)?) & 0x3fff != 0;
             (
@@ -120,19 +121,19 @@ fn taker(frame: &[u8], own: &BTreeSet<IpAddr>) -> Option<Taker> {
         17 if !is_fragment
             && [GTPU_PORT, PMIP_UDP_PORT].contains(&u16::from_be_bytes(array(ip, upper + 2)?)) =>
         {
-            Taker::Engine
+            Recipient::Engine
         }
-        _ if !is_of_link && !own.contains(&destination) => Taker::Engine,
+        _ if !is_of_link && !own.contains(&destination) => Recipient::Engine,
         // Tunnels, and the extension headers that may come before one.
-        4 | 41 | 43 | 47 | 60 => Taker::Engine,
+        4 | 41 | 43 | 47 | 60 => Recipient::Engine,
         // Only the first fragment has the ports.
-        17 if is_fragment => Taker::Both,
+        17 if is_fragment => Recipient::Both,
         1 | 58 if !is_fragment => match (protocol, *ip.get(upper)?) {
-            (1, 8) | (58, 128) if !is_of_link => Taker::Engine,
+            (1, 8) | (58, 128) if !is_of_link => Recipient::Engine,
             // Errors and neighbour discovery.
-            (1, 3 | 11) | (58, 1..=4 | 135 | 136) => Taker::Both,
-            _ => Taker::Kernel,
+            (1, 3 | 11) | (58, 1..=4 | 135 | 136) => Recipient::Both,
+            _ => Recipient::Kernel,
         },
-        _ => Taker::Kernel,
+        _ => Recipient::Kernel,
     })
 }

@@ -3,18 +3,18 @@
 use anyhow::ensure;
 use dpdk::{DeviceName, Eal, Memory, NumaNode, Pool, PoolShape};
 use kedge_engine::BURST;
-use pipeline_spec::{Fill, limits};
+use pipeline_spec::{Fill, Node, limits};
 
+use super::DpdkOptions;
 use super::frame::Allocator;
 use super::queues::RELAY_FRAMES;
-use crate::config::Config;
 
 const LARGE: PoolShape = PoolShape {
     buffers: 127,
     frame: PoolShape::LONGEST_FRAME,
     cached: false,
 };
-/// For slices' queues, hand-offs and reassembly, unless `mbufs` decides.
+/// The buffers that an automatically sized pool has for slices' queues, hand-offs and reassembly.
 const QUEUED_BUFFERS: u32 = 16_384;
 /// With fewer spare buffers than this, neighbours could not be resolved under load.
 const MIN_SPARE: u32 = 256;
@@ -22,28 +22,31 @@ const MIN_SPARE: u32 = 256;
 const DPDK_BYTES: usize = 32 << 20;
 
 /// The shape of each NUMA node's pool.
-pub fn shape(config: &Config, workers: usize) -> PoolShape {
-    let mtu = config
+pub fn shape(node: &Node, options: &DpdkOptions, workers: usize) -> PoolShape {
+    let mtu = options
         .ports
         .iter()
-        .map(|port| port.mtu())
+        .map(|port| port.mtu)
         .max()
         .unwrap_or(limits::MIN_MTU);
     // Room for link headers, and for tunnel headers that outgrow the headroom. NICs count their
     // buffers in KiB.
     let frame = (mtu + 256).next_multiple_of(1024).max(2048);
-    let rings = config
+    let rings = options
         .ports
         .iter()
-        .map(|port| 2 * u32::from(port.queues(workers)) * u32::from(port.descriptors()));
-    let taps = config.ports.iter().filter_map(|port| port.kernel_tap());
-    let per_worker = 1024 + (config.ports.len() + 2 * taps.count()) as u32 * RELAY_FRAMES;
+        .map(|port| 2 * u32::from(port.queues) * u32::from(port.descriptors));
+    let taps = options
+        .ports
+        .iter()
+        .filter(|port| port.kernel_tap.is_some());
+    let per_worker = 1024 + (options.ports.len() + 2 * taps.count()) as u32 * RELAY_FRAMES;
     let enough = rings.sum::<u32>()
         + workers as u32 * per_worker
-        + config.node.settings.buffering.packets_per_node
+        + node.settings.buffering.packets_per_node
         + QUEUED_BUFFERS;
     PoolShape {
-        buffers: config.dpdk.mbufs().unwrap_or(enough),
+        buffers: options.mbufs.unwrap_or(enough),
         frame,
         cached: true,
     }
@@ -57,7 +60,7 @@ pub struct Supply {
     pub ordinary: usize,
 }
 
-/// Huge pages if there are enough. DPDK touches every buffer, so a pool beyond the ordinary memory
+/// Chooses huge pages if there are enough. DPDK touches every buffer, so a pool beyond the ordinary memory
 /// would call the kernel's out-of-memory killer.
 pub fn memory(shape: PoolShape, devices: &[DeviceName], supply: Supply) -> anyhow::Result<Memory> {
     let mut nodes: Vec<_> = devices.iter().filter_map(DeviceName::numa_node).collect();
@@ -88,8 +91,8 @@ pub fn memory(shape: PoolShape, devices: &[DeviceName], supply: Supply) -> anyho
 
 #[derive(Debug)]
 pub struct Pools {
-    /// One for each NUMA node that has a port, so never empty.
-    usual: Vec<Pool>,
+    /// There is one pool for each NUMA node that has a port, so the list is never empty.
+    regular: Vec<Pool>,
     large: Pool,
 }
 
@@ -100,17 +103,17 @@ impl Pools {
         if nodes.len() > 1 {
             nodes.retain(|node| *node != NumaNode::ANY);
         }
-        let usual = nodes.into_iter().map(|node| Pool::new(eal, shape, node));
+        let regular = nodes.into_iter().map(|node| Pool::new(eal, shape, node));
         Ok(Self {
-            usual: usual.collect::<Result<_, _>>()?,
+            regular: regular.collect::<Result<_, _>>()?,
             large: Pool::new(eal, LARGE, NumaNode::ANY)?,
         })
     }
 
     pub fn nearest(&self, node: NumaNode) -> Allocator {
-        let local = self.usual.iter().find(|pool| pool.numa_node() == node);
+        let local = self.regular.iter().find(|pool| pool.numa_node() == node);
         Allocator {
-            usual: *local.unwrap_or(&self.usual[0]),
+            regular: *local.unwrap_or(&self.regular[0]),
             large: self.large,
         }
     }
@@ -118,10 +121,10 @@ impl Pools {
     /// What the engine may hold without starving a receive ring. Call it once the ports have
     /// filled those rings. `in_transmission` is what transmit rings and relays can hold.
     pub fn spare(&self, workers: usize, in_transmission: u32) -> anyhow::Result<usize> {
-        let shape = self.usual[0].shape();
+        let shape = self.regular[0].shape();
         let per_worker = shape.cached_per_thread() + 2 * BURST as u32;
         let reserved = in_transmission + workers as u32 * per_worker;
-        let available = self.usual.iter().map(Pool::available).min().unwrap_or(0);
+        let available = self.regular.iter().map(Pool::available).min().unwrap_or(0);
         ensure!(
             available >= reserved + MIN_SPARE,
             "{} packet buffers are too few for these ports and workers. Raise mbufs in [dpdk] to {} or more.",
@@ -141,16 +144,16 @@ impl Pools {
                 all as usize,
             )
         };
-        let usual = self.usual.iter().enumerate();
-        let usual = usual.map(|(at, pool)| fill(format!("packets{at}"), pool));
-        usual
+        let regular = self.regular.iter().enumerate();
+        let regular = regular.map(|(at, pool)| fill(format!("packets{at}"), pool));
+        regular
             .chain([fill("reassembly".into(), &self.large)])
             .collect()
     }
 
-    /// Call it once every thread has stopped and every port is closed.
+    /// Fails if a buffer has leaked. Call it once every thread has stopped and every port is closed.
     pub fn check_full(&self) -> anyhow::Result<()> {
-        let pools = self.usual.iter().chain([&self.large]);
+        let pools = self.regular.iter().chain([&self.large]);
         let missing: u32 = pools
             .map(|pool| pool.shape().buffers - pool.available())
             .sum();

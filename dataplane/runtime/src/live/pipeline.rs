@@ -8,15 +8,14 @@ use kedge_engine::Publisher;
 use pipeline_spec::{
     Change, ClassStatistics, CounterId, DeviceLosses, DropReason, Event, EventWaker, InstanceId,
     Load, LocalTunnel, NeighborStatus, Pipeline, Refusal, Rss, SessionId, Statistics, SubscriberId,
-    TableId, Trace, TraceFilter, Usage, Volume,
+    TableId, Time, Trace, TraceFilter, Usage, Volume,
 };
 
-use super::kernel::Tap;
 use super::pace::Pace;
-use super::pools::Pools;
 use super::watchdog::Watched;
+use crate::device::{Pools, Tap};
 
-pub struct Live {
+pub struct LivePipeline {
     pub publisher: Publisher,
     pub ports: Vec<dpdk::Port>,
     pub taps: Vec<Tap>,
@@ -24,9 +23,10 @@ pub struct Live {
     pub pools: Arc<Pools>,
     pub threads: Vec<Watched>,
     pub host: std::thread::Thread,
+    pub wall_clock: fn() -> Time,
 }
 
-impl Pipeline for Live {
+impl Pipeline for LivePipeline {
     /// A change may give napping workers something to do, such as held packets to release.
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
         self.publisher.commit(changes)?;
@@ -66,7 +66,7 @@ impl Pipeline for Live {
         let mut load = self.publisher.load();
         let threads = self.threads.iter().filter(|thread| thread.core.is_some());
         for (worker, thread) in load.workers.iter_mut().zip(threads) {
-            (worker.core, worker.busy) = (thread.core, thread.pulse.busy());
+            (worker.core, worker.busy) = (thread.core, thread.heartbeat.busy());
         }
         load.pools = self.pools.fills();
         load
@@ -125,10 +125,10 @@ impl Pipeline for Live {
         self.publisher.set_trace(filter);
     }
 
-    /// With times since 1970.
+    /// Converts the entries' times from the workers' clock to the control side's.
     fn take_trace(&mut self) -> Trace {
         let mut trace = self.publisher.take_trace();
-        let offset = kedge_control::now() - self.pace.now();
+        let offset = (self.wall_clock)() - self.pace.now();
         (trace.entries.iter_mut()).for_each(|entry| entry.time = entry.time + offset);
         trace
     }

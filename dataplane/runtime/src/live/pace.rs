@@ -90,7 +90,7 @@ impl Pace {
         }
     }
 
-    /// For a worker that found nothing to do.
+    /// Spins or naps for a worker that found nothing to do. A nap ends before `deadline`.
     pub fn rest(&self, now: Time, deadline: impl FnOnce() -> Option<Time>) {
         let silence = now - Time(self.last_work.load(Relaxed));
         let Some(longest) = self.longest_nap.filter(|_| silence > SPIN) else {

@@ -6,16 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use dpdk::{Eal, NumaNode};
-use kedge_engine::Burst;
 use kedge_engine::{Host, Worker};
 use pipeline_spec::{PortId, Time};
 
 use super::cores;
-use super::frame::{Allocator, Frame};
 use super::pace::Pace;
-use super::pools::Pools;
-use super::queues::{Input, Output, Queues};
-use super::watchdog::{Pulse, Watched};
+use super::watchdog::{Heartbeat, Watched};
+use crate::device::{Allocator, DpdkDriver, Frame, Pools, Queues};
+use crate::driver::{Driver, poll_once};
 
 /// Links are polled, since few drivers raise an interrupt. One that is down is polled more often,
 /// so that traffic can start soon after it comes up.
@@ -24,9 +22,9 @@ const DOWN_LINK_POLL: Duration = Duration::from_millis(10);
 
 pub struct Threads {
     pace: Arc<Pace>,
-    workers: Vec<JoinHandle<(Worker<Frame>, Output)>>,
+    workers: Vec<JoinHandle<(Worker<Frame>, DpdkDriver)>>,
     host: JoinHandle<Host<Frame>>,
-    /// The host thread, and then the workers.
+    /// The threads that the watchdog checks: the host thread, and then the workers.
     pub watched: Vec<Watched>,
 }
 
@@ -68,13 +66,13 @@ impl Threads {
     ) -> anyhow::Result<Self> {
         let (shared, allocator) = (pace.clone(), pools.nearest(NumaNode::ANY));
         poll_links(&mut host, &mut links);
-        let pulse = Arc::<Pulse>::default();
+        let heartbeat = Arc::<Heartbeat>::default();
         let watched = vec![Watched {
             core: None,
-            pulse: pulse.clone(),
+            heartbeat: heartbeat.clone(),
         }];
         let host = spawn("kedge-host".into(), move || {
-            serve(host, links, allocator, &shared, &pulse)
+            run_host(host, links, allocator, &shared, &heartbeat)
         })?;
         Ok(Self {
             pace: pace.clone(),
@@ -94,10 +92,10 @@ impl Threads {
     ) -> anyhow::Result<()> {
         worker.wake_with(self.host.thread().clone());
         let (pace, pools) = (self.pace.clone(), pools.clone());
-        let pulse = Arc::<Pulse>::default();
+        let heartbeat = Arc::<Heartbeat>::default();
         self.watched.push(Watched {
             core: Some(core),
-            pulse: pulse.clone(),
+            heartbeat: heartbeat.clone(),
         });
         let (report, outcome) = std::sync::mpsc::channel();
         self.workers
@@ -106,20 +104,20 @@ impl Threads {
                 let node = registration
                     .as_ref()
                     .map_or(NumaNode::ANY, |registered| registered.numa_node());
-                let (rx, mut output) = queues.split(pools.nearest(node));
+                let mut driver = queues.into_driver(pools.nearest(node));
                 match registration {
                     Ok(_registration) => {
                         let _ = report.send(Ok(()));
-                        forward(&mut worker, rx, &mut output, &pace, &pulse);
+                        run_worker(&mut worker, &mut driver, &pace, &heartbeat);
                     }
                     Err(error) => drop(report.send(Err(error))),
                 }
-                (worker, output)
+                (worker, driver)
             })?);
         outcome.recv()?
     }
 
-    /// Call it once every worker is added.
+    /// Lets the workers wake each other. Call it once every worker has been added.
     pub fn link_workers(&self) {
         self.pace.set_workers(
             self.workers
@@ -149,8 +147,8 @@ impl Threads {
             .map(|worker| worker.join().expect(NO_PANIC))
             .collect();
         let mut host = self.host.join().expect(NO_PANIC);
-        for (mut worker, mut output) in workers {
-            while output.relay() {}
+        for (mut worker, mut driver) in workers {
+            while driver.flush() {}
             worker.shut_down();
         }
         host.shut_down();
@@ -162,34 +160,17 @@ fn take_core(eal: Eal, core: usize) -> anyhow::Result<dpdk::Registration> {
     Ok(eal.register_thread()?)
 }
 
-fn forward(
-    worker: &mut Worker<Frame>,
-    mut rx: Input,
-    output: &mut Output,
+fn run_worker<D: Driver>(
+    worker: &mut Worker<D::Packet>,
+    driver: &mut D,
     pace: &Pace,
-    pulse: &Pulse,
+    heartbeat: &Heartbeat,
 ) {
-    let (mut burst, mut has_worked) = (Burst::new(), false);
+    let mut has_worked = false;
     while !pace.is_stopping() {
         let now = pace.now();
-        pulse.beat(now, std::mem::take(&mut has_worked));
-        if pace.is_forwarding() {
-            for reader in &mut rx.taps {
-                has_worked |= reader.poll(now, output);
-            }
-            for (port, queue, tap) in &mut rx.ports {
-                queue.receive(&mut burst);
-                if !burst.is_empty() {
-                    if let Some(tap) = tap {
-                        tap.divert(&mut burst, output);
-                    }
-                    worker.receive(now, *port, &mut burst, output);
-                    has_worked = true;
-                }
-            }
-        }
-        has_worked |= worker.poll(now, output);
-        has_worked |= output.relay();
+        heartbeat.beat(now, has_worked);
+        has_worked = poll_once(worker, driver, now, pace.is_forwarding());
         if has_worked {
             pace.note_work(now);
         } else {
@@ -198,17 +179,17 @@ fn forward(
     }
 }
 
-fn serve(
+fn run_host(
     mut host: Host<Frame>,
     mut links: Vec<Link>,
     mut allocator: Allocator,
     pace: &Pace,
-    pulse: &Pulse,
+    heartbeat: &Heartbeat,
 ) -> Host<Frame> {
     let (mut links_due, mut has_announced) = (Time(0), false);
     while !pace.is_stopping() {
         let now = pace.now();
-        pulse.beat(now, false);
+        heartbeat.beat(now, false);
         let is_starting = !has_announced && pace.is_forwarding();
         if now >= links_due || is_starting {
             let has_risen = poll_links(&mut host, &mut links);
@@ -229,7 +210,7 @@ fn serve(
     host
 }
 
-/// True if a link has come up.
+/// Tells the engine of links that have changed. Returns whether one has come up.
 fn poll_links(host: &mut Host<Frame>, links: &mut [Link]) -> bool {
     let mut has_risen = false;
     for (index, link) in links.iter_mut().enumerate() {

@@ -1,15 +1,18 @@
-//! A whole engine on one thread, with heap buffers and a clock that the caller sets.
+//! The replay driver: a whole engine on one thread, with heap buffers and a clock that the caller
+//! sets. `kedge replay` and most tests run on it.
 
-use pipeline_spec::{Node, PortId, Time};
-
-use crate::{
+use kedge_engine::{
     BURST, BadNode, Burst, Engine, HeapPacket, Host, Packet, Pool, Ports, Publisher, Resources,
     Worker, assemble,
 };
+use pipeline_spec::{Node, PortId, Time};
 
-/// Enough for the default buffering and for deep queues.
+use crate::driver::{Driver, poll_once};
+
+/// This is enough for the default buffering and for deep queues.
 const SPARE_BUFFERS: usize = 1 << 16;
 
+/// A frame that the node has sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Departure {
     pub time: Time,
@@ -20,17 +23,46 @@ pub struct Departure {
 pub struct Simulation {
     workers: Vec<Worker<HeapPacket>>,
     host: Host<HeapPacket>,
-    wire: Wire,
-    /// Frames go to the workers in turn, which is harder on them than any NIC's hash.
+    driver: ReplayDriver,
+    /// Counts the bursts received. They go to the workers in turn, which is harder on them
+    /// than any NIC's hash.
     received: usize,
 }
 
-struct Wire {
+/// The ports of all workers. They accept every frame.
+struct ReplayDriver {
     now: Time,
+    /// The burst that the next worker to poll will receive.
+    arrival: Option<(PortId, Burst<HeapPacket>)>,
     departures: Vec<Departure>,
 }
 
-impl Pool for Wire {
+impl Driver for ReplayDriver {
+    type Packet = HeapPacket;
+    type Ports = Self;
+
+    fn ports(&mut self) -> &mut Self {
+        self
+    }
+
+    fn receive(
+        &mut self,
+        _: Time,
+        mut deliver: impl FnMut(PortId, &mut Burst<HeapPacket>, &mut Self),
+    ) -> bool {
+        let Some((port, mut burst)) = self.arrival.take() else {
+            return false;
+        };
+        deliver(port, &mut burst, self);
+        true
+    }
+
+    fn flush(&mut self) -> bool {
+        false
+    }
+}
+
+impl Pool for ReplayDriver {
     type Packet = HeapPacket;
 
     fn allocate(&mut self, length: usize) -> Option<HeapPacket> {
@@ -38,7 +70,7 @@ impl Pool for Wire {
     }
 }
 
-impl Ports for Wire {
+impl Ports for ReplayDriver {
     fn transmit(&mut self, port: PortId, packets: &mut Burst<HeapPacket>) {
         let depart = |packet: HeapPacket| Departure {
             time: self.now,
@@ -62,15 +94,16 @@ impl Simulation {
             workers,
             host,
         } = assemble(node, &resources)?;
-        let wire = Wire {
+        let driver = ReplayDriver {
             now: Time(0),
+            arrival: None,
             departures: Vec::new(),
         };
         Ok((
             Self {
                 workers,
                 host,
-                wire,
+                driver,
                 received: 0,
             },
             publisher,
@@ -83,7 +116,7 @@ impl Simulation {
     }
 
     pub fn now(&self) -> Time {
-        self.wire.now
+        self.driver.now
     }
 
     pub fn host(&mut self) -> &mut Host<HeapPacket> {
@@ -93,14 +126,14 @@ impl Simulation {
     /// Runs timers and queues up to `to`. Call it after a commit too.
     pub fn advance(&mut self, to: Time) {
         // Nothing has happened before the first time that the clock is set.
-        if self.wire.now == Time(0) && self.received == 0 {
-            self.wire.now = to;
+        if self.driver.now == Time(0) && self.received == 0 {
+            self.driver.now = to;
         }
         self.settle();
         while let Some(due) = self.deadline().filter(|&due| due <= to) {
             self.step_to(due);
         }
-        self.wire.now = self.wire.now.max(to);
+        self.driver.now = self.driver.now.max(to);
     }
 
     /// Receives a frame at the present time. Bytes beyond the largest frame are cut off.
@@ -112,9 +145,10 @@ impl Simulation {
     pub fn receive_burst(&mut self, port: PortId, frames: &[impl AsRef<[u8]>]) {
         for frames in frames.chunks(BURST) {
             let packet = |frame: &[u8]| HeapPacket::new(&frame[..frame.len().min(HeapPacket::MAX)]);
-            let mut packets = frames.iter().map(|frame| packet(frame.as_ref())).collect();
-            let worker = self.received % self.workers.len();
-            self.workers[worker].receive(self.wire.now, port, &mut packets, &mut self.wire);
+            let packets = frames.iter().map(|frame| packet(frame.as_ref())).collect();
+            self.driver.arrival = Some((port, packets));
+            let (worker, now) = (self.received % self.workers.len(), self.driver.now);
+            poll_once(&mut self.workers[worker], &mut self.driver, now, true);
             self.received += 1;
             self.settle();
         }
@@ -136,7 +170,7 @@ impl Simulation {
 
     /// Takes the frames that were sent, in order.
     pub fn departures(&mut self) -> impl Iterator<Item = Departure> {
-        self.wire.departures.drain(..)
+        self.driver.departures.drain(..)
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -148,16 +182,16 @@ impl Simulation {
     }
 
     fn step_to(&mut self, due: Time) {
-        self.wire.now = self.wire.now.max(due);
+        self.driver.now = self.driver.now.max(due);
         self.settle();
     }
 
     /// Runs every part until none has work at the present time.
     fn settle(&mut self) {
-        let now = self.wire.now;
+        let now = self.driver.now;
         while self.workers.iter_mut().fold(false, |worked, worker| {
-            worker.poll(now, &mut self.wire) | worked
-        }) | self.host.poll(now, &mut self.wire)
+            poll_once(worker, &mut self.driver, now, false) | worked
+        }) | self.host.poll(now, &mut self.driver)
         {}
     }
 }

@@ -60,8 +60,8 @@ impl Packet for Frame {
 /// Where a thread gets buffers for the packets that it makes.
 #[derive(Clone, Copy, Debug)]
 pub struct Allocator {
-    pub usual: dpdk::Pool,
-    /// For reassembled packets.
+    pub regular: dpdk::Pool,
+    /// The pool for frames that fit no regular buffer, which are reassembled packets.
     pub large: dpdk::Pool,
 }
 
@@ -69,8 +69,8 @@ impl Pool for Allocator {
     type Packet = Frame;
 
     fn allocate(&mut self, length: usize) -> Option<Frame> {
-        let fits = length <= self.usual.shape().frame.into();
-        if fits { self.usual } else { self.large }
+        let fits = length <= self.regular.shape().frame.into();
+        if fits { self.regular } else { self.large }
             .allocate(length)
             .map(Frame)
     }

@@ -8,7 +8,6 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Context;
-use kedge_control::{Health, Trouble};
 use pipeline_spec::Time;
 
 /// Silence is counted in checks, not by the clock, so a process or machine that was paused as a
@@ -17,15 +16,15 @@ const CHECKS: u32 = 20;
 /// The silent checks after which the probes fail.
 const DOUBT: u32 = 4;
 
-/// What a thread's loop shows of itself. Only that thread writes it.
+/// When a thread's loop last ran, and how long it has been busy. Only that thread writes it.
 #[derive(Debug, Default)]
 #[repr(align(128))]
-pub struct Pulse {
+pub struct Heartbeat {
     last_turn: AtomicU64,
     busy: AtomicU64,
 }
 
-impl Pulse {
+impl Heartbeat {
     /// Starts a turn of the loop. `has_worked` is about the turn before.
     #[inline(always)]
     pub fn beat(&self, now: Time, has_worked: bool) {
@@ -43,25 +42,29 @@ impl Pulse {
 
 #[derive(Clone, Debug)]
 pub struct Watched {
-    /// The host thread has none of its own.
+    /// The core of a worker. The host thread has none of its own.
     pub core: Option<usize>,
-    pub pulse: Arc<Pulse>,
+    pub heartbeat: Arc<Heartbeat>,
 }
 
-/// It watches until it is dropped.
+/// The watchdog's thread ends when this is dropped.
 pub struct Watchdog {
     _stop: Sender<()>,
 }
 
 impl Watchdog {
-    pub fn start(threads: Vec<Watched>, timeout: Duration, health: Health) -> anyhow::Result<Self> {
+    pub fn start(
+        threads: Vec<Watched>,
+        timeout: Duration,
+        report: Box<dyn Fn(Option<String>) + Send>,
+    ) -> anyhow::Result<Self> {
         let (stop, stopped) = mpsc::channel();
         let watch = move || {
             let mut seen = vec![(0, 0); threads.len()];
             let mut was_stalled = false;
             while stopped.recv_timeout(timeout / CHECKS) == Err(RecvTimeoutError::Timeout) {
                 for (thread, (turn, silence)) in threads.iter().zip(&mut seen) {
-                    let latest = thread.pulse.last_turn.load(Relaxed);
+                    let latest = thread.heartbeat.last_turn.load(Relaxed);
                     *silence = if latest == *turn { *silence + 1 } else { 0 };
                     *turn = latest;
                 }
@@ -72,7 +75,7 @@ impl Watchdog {
                     Some(core) => format!("the worker on core {core} has stalled"),
                     None => "the host thread has stalled".into(),
                 });
-                health.report("watchdog", cause.clone().map(Trouble::Broken));
+                report(cause.clone());
                 match stall.zip(cause) {
                     Some(((CHECKS.., _), cause)) => end(format!("{cause} for {timeout:?}")),
                     Some((_, cause)) if !was_stalled => warn(cause),
@@ -88,7 +91,7 @@ impl Watchdog {
     }
 }
 
-/// On a thread of its own, since the stalled one may be stuck in writing to the log.
+/// Logs from a new thread, since the stalled one may be stuck in writing to the log.
 fn warn(message: String) {
     let _ = thread::Builder::new().spawn(move || tracing::warn!("{message}"));
 }

@@ -7,7 +7,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 #[derive(Debug)]
 pub struct Cores {
     pub workers: Vec<usize>,
-    /// For every other thread. They share with the workers only where nothing else is left.
+    /// The cores of every other thread. They share with the workers only where nothing else is left.
     pub others: Vec<usize>,
 }
 
@@ -35,8 +35,8 @@ impl Cores {
         Ok(Self { workers, others })
     }
 
-    /// Threads that the caller starts afterwards inherit this.
-    pub fn keep_off_workers(&self) -> anyhow::Result<()> {
+    /// Moves the calling thread off the workers' cores. Threads that it starts later inherit that.
+    pub(super) fn keep_off_workers(&self) -> anyhow::Result<()> {
         let mut set = CpuSet::new();
         self.others.iter().for_each(|core| set.set(*core));
         sched_setaffinity(None, &set).context("cannot choose the control threads' cores")
@@ -44,6 +44,6 @@ impl Cores {
 }
 
 /// Pins the calling thread, if the core is available.
-pub fn pin(core: usize) -> bool {
+pub(super) fn pin(core: usize) -> bool {
     core_affinity::set_for_current(CoreId { id: core })
 }
