@@ -5,7 +5,7 @@ use std::io::Cursor;
 
 use kedge::capture::Capture;
 use kedge::config::{Config, Purpose};
-use kedge_control::Agent;
+use kedge_api::Agent;
 use kedge_runtime::Simulation;
 use pipeline_spec::Mac;
 
@@ -15,14 +15,14 @@ const CONFIGURATIONS: [&str; 2] = [node::CONFIGURATION, include_str!("../samples
 
 /// What is read must be the same once it is saved again as Windows would.
 pub fn text(input: &[u8]) -> bool {
-    let Ok(text) = kedge_control::text::decode(input) else {
+    let Ok(text) = kedge_model::text::decode(input) else {
         return false;
     };
     assert!(!text.contains('\r') && !text.starts_with('\u{feff}'));
     // A NUL after the mark would make it that of UTF-32.
     let saved = format!("\u{feff}#{}", text.replace('\n', "\r\n"));
     let saved: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert_eq!(kedge_control::text::decode(&saved), Ok(format!("#{text}")));
+    assert_eq!(kedge_model::text::decode(&saved), Ok(format!("#{text}")));
     true
 }
 
@@ -98,7 +98,7 @@ const SUBJECT: &[u8] =
 /// A name that is found must stand behind the type of a common name. True if there is one.
 pub fn subject(input: &[u8]) -> bool {
     let bytes = damage::sample(&[SUBJECT], input, |own, input| damage::patched(own, input));
-    let names = kedge_control::common_names(&bytes).unwrap_or_default();
+    let names = kedge_api::common_names(&bytes).unwrap_or_default();
     for name in &names {
         let before = &bytes[..name.as_ptr().addr() - bytes.as_ptr().addr()];
         let mut types = before.windows(3).rev().take(5);
@@ -139,7 +139,7 @@ mod tests {
 
     #[test]
     fn damaged_subjects_give_only_common_names() {
-        assert_eq!(kedge_control::common_names(SUBJECT), Some(vec!["smf-1"]));
+        assert_eq!(kedge_api::common_names(SUBJECT), Some(vec!["smf-1"]));
         assert!((100..4000).contains(&damage::accepted(5000, subject)));
     }
 }

@@ -1,8 +1,9 @@
 //! The node of `examples/node.toml`, with the subscriber of `examples/attach.json`.
 
 use kedge::config::{Config, Purpose};
-use kedge_control::proto::DataTrees;
-use kedge_control::{Agent, Request};
+use kedge_api::Agent;
+use kedge_model::Request;
+use kedge_model::proto::DataTrees;
 use kedge_runtime::Simulation;
 use pipeline_spec::Time;
 

@@ -3,8 +3,8 @@
 
 use std::sync::LazyLock;
 
-use kedge_control::proto::DataTrees;
-use kedge_control::yang::Path;
+use kedge_model::proto::DataTrees;
+use kedge_model::yang::Path;
 use pipeline_spec::Time;
 
 use crate::{damage, node};

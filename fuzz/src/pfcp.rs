@@ -4,9 +4,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use kedge_control::Agent;
-use kedge_control::pfcp::{self, Datagram, Path, Pool, Settings};
-use kedge_control::proto::ListPfcpSessionsRequest;
+use kedge_api::Agent;
+use kedge_model::proto::ListPfcpSessionsRequest;
+use kedge_pfcp::{Datagram, Path, Pool, Settings};
 use kedge_runtime::Simulation;
 use pipeline_spec::{Time, limits};
 
@@ -184,7 +184,7 @@ impl Target {
 
 /// What is accepted must be within the limits that the data plane relies on.
 pub fn flow_description(text: &str) -> bool {
-    let Ok(filters) = pfcp::parse_flow_description(text) else {
+    let Ok(filters) = kedge_pfcp::parse_flow_description(text) else {
         return false;
     };
     assert!((1..=limits::FILTERS_PER_RULE).contains(&filters.len()));

@@ -4,9 +4,10 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use kedge_control::proto::DataTrees;
-use kedge_control::yang::{self, Model};
-use kedge_control::{Agent, MonitorRequest, Reply, Request, limits};
+use kedge_api::Agent;
+use kedge_model::proto::DataTrees;
+use kedge_model::yang::Model;
+use kedge_model::{MonitorRequest, Reply, Request, limits, yang};
 use pipeline_spec::Time;
 use prost::Message;
 

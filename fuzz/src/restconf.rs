@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use kedge_control::{Agent, Listen, Optional, Server};
+use kedge_api::{Agent, Listen, Optional, Server};
 use socket2::SockRef;
 
 use crate::{damage, node};

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
 use anyhow::{anyhow, bail};
-use kedge_control::{Client, ClientError, Credentials};
+use kedge_api::{Client, ClientError, Credentials};
 
 #[derive(clap::Args)]
 pub struct Endpoint {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use kedge_control::{Reply, Request, limits, yang};
+use kedge_model::{Reply, Request, limits, yang};
 
 use crate::text;
 
@@ -41,6 +41,6 @@ impl RequestFile {
 
     /// Where the file has what the path of a refusal names.
     pub fn line_of(&self, refusal: &str) -> Option<usize> {
-        yang::line_of(&kedge_control::text::decode(&self.bytes).ok()?, refusal)
+        yang::line_of(&kedge_model::text::decode(&self.bytes).ok()?, refusal)
     }
 }

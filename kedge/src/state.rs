@@ -5,7 +5,8 @@ use std::io::{self, BufReader, BufWriter};
 use std::path::PathBuf;
 
 use anyhow::Context;
-use kedge_control::store::{self, Disk};
+use kedge_api::backup;
+use kedge_store::Disk;
 
 use crate::config::{Config, Purpose};
 use crate::remote::{Endpoint, print};
@@ -66,7 +67,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
                 "there is no folder {}",
                 shown_path(&folder)
             );
-            let count = store::export(
+            let count = backup::export(
                 &Disk::open(&folder)?,
                 &mut BufWriter::new(io::stdout().lock()),
             )?;
@@ -75,7 +76,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         Action::Import { place, file } => {
             let input =
                 File::open(file).with_context(|| format!("cannot read {}", shown_path(file)))?;
-            let count = store::import(&Disk::open(&place.folder()?)?, &mut BufReader::new(input))?;
+            let count = backup::import(&Disk::open(&place.folder()?)?, &mut BufReader::new(input))?;
             tracing::info!("imported {count} records");
         }
     }

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-pub use kedge_control::text::shown;
+pub use kedge_model::text::shown;
 
 /// The whole of a file that may not be longer than `limit`.
 pub fn read(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {

@@ -4,8 +4,8 @@ use std::num::NonZeroU64;
 use std::time::SystemTime;
 
 use anyhow::ensure;
-use kedge_control::proto::{Notification, WatchRequest};
-use kedge_control::yang;
+use kedge_model::proto::{Notification, WatchRequest};
+use kedge_model::yang;
 
 use crate::remote::{Endpoint, print};
 use crate::show::listing::{brief, local};

@@ -8,8 +8,9 @@ from harness import ROOT
 # Every constant of these is a limit.
 COMPLETE = {
     "node": "pipeline-spec/src/limits.rs",
-    "agent": "control/src/limits.rs",
-    "pfcp": "control/src/pfcp/limits.rs",
+    "agent": "control/model/src/limits.rs",
+    "pfcp": "control/pfcp/src/limits.rs",
+    "store": "control/store/src/limits.rs",
 }
 FILES = COMPLETE | {
     "host": "dataplane/engine/src/host/mod.rs",
@@ -17,10 +18,10 @@ FILES = COMPLETE | {
     "resolver": "dataplane/engine/src/host/resolver.rs",
     "config": "kedge/src/config/mod.rs",
     "capture": "kedge/src/capture/mod.rs",
-    "policy": "control/src/compile/policy.rs",
-    "vports": "control/src/agent/policy_sets.rs",
-    "monitors": "control/src/agent/monitors/requests.rs",
-    "selectors": "control/src/slicing/overlap.rs",
+    "policy": "control/fpc/src/compile/policy.rs",
+    "vports": "control/fpc/src/agent/policy_sets.rs",
+    "monitors": "control/fpc/src/agent/monitors/requests.rs",
+    "selectors": "control/core/src/slicing/overlap.rs",
 }
 
 

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use kedge_control::{Agent, Request};
+use kedge_api::Agent;
+use kedge_model::Request;
 use kedge_runtime::Simulation;
 use pipeline_spec::Time;
 
@@ -98,7 +99,7 @@ impl Simulated {
         Ok(Self {
             agent,
             simulation,
-            now: kedge_control::now(),
+            now: kedge_api::now(),
         })
     }
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use kedge_control::{Listen, Optional, Tls, TlsFiles};
+use kedge_api::{Listen, Optional, Tls, TlsFiles};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -22,7 +22,7 @@ pub struct Control {
     pub(super) pfcp: Option<Spanned<OneOrMany<super::pfcp::Listener>>>,
     /// From the section of its own.
     #[serde(skip)]
-    pub(super) pfcp_settings: kedge_control::pfcp::Settings,
+    pub(super) pfcp_settings: kedge_pfcp::Settings,
 }
 
 #[derive(Debug, Deserialize)]

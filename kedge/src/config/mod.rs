@@ -129,7 +129,7 @@ impl From<toml::de::Error> for Problem {
                 // The message has the key and then those that are known, each in backticks.
                 let names: Vec<_> = message.split('`').skip(1).step_by(2).collect();
                 let near = names.split_first().and_then(|(given, known)| {
-                    let position = kedge_control::yang::nearest(given, known.iter().copied())?;
+                    let position = kedge_model::yang::nearest(given, known.iter().copied())?;
                     Some((given, known[position]))
                 });
                 match near {
@@ -161,7 +161,7 @@ impl Config {
 
     pub fn load(path: &Path, purpose: Purpose) -> anyhow::Result<Self> {
         let bytes = text::read(path, MAX_BYTES)?;
-        kedge_control::text::decode(&bytes)
+        kedge_model::text::decode(&bytes)
             .map_err(|error| error.to_string())
             .and_then(|text| Self::parse(&text, purpose))
             .map_err(|cause| anyhow!("{}: {cause}", text::shown_path(path)))

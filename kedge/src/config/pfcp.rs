@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use kedge_control::pfcp::{self, NodeId, Settings};
+use kedge_pfcp::{NodeId, Settings};
 use pipeline_spec::Node;
 use serde::Deserialize;
 use toml::Spanned;
@@ -165,10 +165,10 @@ fn tunnel_addresses(
     Ok(all)
 }
 
-fn pool(given: &Pool) -> Result<pfcp::Pool, Problem> {
+fn pool(given: &Pool) -> Result<kedge_pfcp::Pool, Problem> {
     let (prefix, dnn) = (given.prefix.get_ref().0, given.dnn.clone());
     match prefix.prefix_len() {
-        ..=64 => Ok(pfcp::Pool { prefix, dnn }),
+        ..=64 => Ok(kedge_pfcp::Pool { prefix, dnn }),
         _ => Err(Problem::at(
             &given.prefix,
             "each UE gets a /64, so a pool cannot be smaller",
@@ -176,7 +176,7 @@ fn pool(given: &Pool) -> Result<pfcp::Pool, Problem> {
     }
 }
 
-fn slice(given: &Spanned<Slice>) -> Result<pfcp::SliceMapping, Problem> {
+fn slice(given: &Spanned<Slice>) -> Result<kedge_pfcp::SliceMapping, Problem> {
     let Slice {
         sst,
         sd,
@@ -186,7 +186,7 @@ fn slice(given: &Spanned<Slice>) -> Result<pfcp::SliceMapping, Problem> {
     if sd.is_some() && sst.is_none() {
         return Err(Problem::at(given, "`sd` needs `sst`"));
     }
-    Ok(pfcp::SliceMapping {
+    Ok(kedge_pfcp::SliceMapping {
         sst: sst.map(Number::get),
         sd: sd.as_ref().map(|own| own.0),
         dnn: dnn.clone(),

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use kedge_control::cluster::{Cluster, Settings};
-use kedge_control::store::{self, Disk, Store, StoreError};
+use kedge_store::cluster::Settings;
+use kedge_store::{CHECKPOINT, Disk, Store, StoreError};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -100,7 +100,7 @@ impl Storage {
                 own.checkpoint,
             ),
         };
-        let checkpoint = checkpoint.map_or(store::CHECKPOINT, |own| own.0);
+        let checkpoint = checkpoint.map_or(CHECKPOINT, |own| own.0);
         Ok(Some(Self { place, checkpoint }))
     }
 
@@ -124,7 +124,7 @@ impl Storage {
                         own.map(|(own, key)| (beside(file, &own), beside(file, &key))),
                     )
                 });
-                Store::Cluster(Box::new(Cluster::new(settings)?))
+                Store::Cluster(Box::new(kedge_api::open_cluster(settings)?))
             }
         };
         Ok((store, self.checkpoint))

@@ -1,8 +1,8 @@
 //! `operators` and `[[tenant]]`: who may do what from the start.
 
 use anyhow::bail;
-use kedge_control::Agent;
-use kedge_control::proto::{self, DataTrees, EditRequest, TenantQuota};
+use kedge_api::Agent;
+use kedge_model::proto::{self, DataTrees, EditRequest, TenantQuota};
 use pipeline_spec::Time;
 use serde::Deserialize;
 use toml::Spanned;

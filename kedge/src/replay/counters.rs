@@ -1,6 +1,6 @@
 //! The content of `counters.json`.
 
-use kedge_control::Agent;
+use kedge_api::Agent;
 use pipeline_spec::Volume;
 use serde_json::{Map, Value, json};
 

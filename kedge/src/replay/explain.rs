@@ -2,8 +2,8 @@
 
 use std::io;
 
-use kedge_control::Agent;
-use kedge_control::proto::TraceReport;
+use kedge_api::Agent;
+use kedge_model::proto::TraceReport;
 use pipeline_spec::Time;
 
 use super::arguments::Format;

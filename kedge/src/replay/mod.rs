@@ -12,7 +12,7 @@ use std::fs::File;
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use kedge_control::Agent;
+use kedge_api::Agent;
 use kedge_runtime::Simulation;
 use pipeline_spec::{Node, PortId, Time};
 use serde_json::json;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use kedge_control::Agent;
+use kedge_api::Agent;
 use kedge_runtime::Simulation;
 use pipeline_spec::{PortId, Time};
 

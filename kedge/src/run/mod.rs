@@ -8,8 +8,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
-use kedge_control::{Agent, Request, Server, Trouble};
+use kedge_api::{Agent, Server, Trouble};
 use kedge_engine::BadNode;
+use kedge_model::Request;
 use kedge_runtime::{Cores, Hooks, LiveNode};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -56,7 +57,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
     let options = config.dpdk_options(cores.workers.len());
     let health = listen.health.clone();
     let hooks = Hooks {
-        wall_clock: kedge_control::now,
+        wall_clock: kedge_api::now,
         report_stall: Box::new(move |cause| health.report("watchdog", cause.map(Trouble::Broken))),
     };
     let started = LiveNode::start(&mut config.node, &options, &cores, hooks);

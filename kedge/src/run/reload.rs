@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use kedge_control::{Listen, Reload, Server};
+use kedge_api::{Listen, Server};
+use kedge_fpc::Reload;
 use toml::Table;
 
 use super::manager;

@@ -1,6 +1,6 @@
 //! The node's store, and the members of its cluster.
 
-use kedge_control::proto::StoreStatus;
+use kedge_model::proto::StoreStatus;
 use serde_json::{Value, json};
 
 use super::View;

@@ -1,10 +1,11 @@
 //! Lists contexts a page at a time, so that a million of them take no more memory than one page.
 
 use anyhow::bail;
-use kedge_control::proto::{
+use kedge_api::Client;
+use kedge_model::proto::{
     AdminState, BearerCounters, Context, ContextStatus, ListContextsRequest, Profile,
 };
-use kedge_control::{Client, yang};
+use kedge_model::yang;
 
 use super::table::{Table, rate, row};
 use crate::remote::print;

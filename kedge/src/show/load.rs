@@ -1,6 +1,6 @@
 //! How busy the workers have been, and how full the tables and pools are.
 
-use kedge_control::proto::{Fill, Load};
+use kedge_model::proto::{Fill, Load};
 use serde_json::{Value, json};
 
 use super::View;

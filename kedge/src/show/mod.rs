@@ -12,7 +12,7 @@ pub mod slices;
 mod table;
 mod tenants;
 
-use kedge_control::proto::NamedCount;
+use kedge_model::proto::NamedCount;
 use serde_json::{Value, json};
 
 use self::tenants::{Kind, Selection};

@@ -1,6 +1,6 @@
 //! Views of the node as a whole. Their JSON has the form of a replay's `counters.json`.
 
-use kedge_control::proto::{Counters, Neighbors, PortStatus, Ports};
+use kedge_model::proto::{Counters, Neighbors, PortStatus, Ports};
 use serde_json::{Value, json};
 
 use super::table::{Table, rate, row};

@@ -1,7 +1,7 @@
 //! `kedge show pfcp` and `kedge show sessions`
 
-use kedge_control::Client;
-use kedge_control::proto::{ListPfcpSessionsRequest, PfcpPdr, PfcpSession, PfcpStatus};
+use kedge_api::Client;
+use kedge_model::proto::{ListPfcpSessionsRequest, PfcpPdr, PfcpSession, PfcpStatus};
 use serde_json::{Value, json};
 
 use super::View;

@@ -1,8 +1,8 @@
 //! Routing instances, their routes, the label table and access control lists.
 
 use ipnet::IpNet;
-use kedge_control::proto::{DataTrees, Ports, RoutingInstance};
-use kedge_control::yang;
+use kedge_model::proto::{DataTrees, Ports, RoutingInstance};
+use kedge_model::yang;
 use serde_json::{Value, json};
 
 use super::View;

@@ -1,7 +1,7 @@
 //! Filter-based RIBs and attached ACLs, with what their rules have matched.
 
-use kedge_control::proto::{AclAttachment, DataTrees, FbRib, RuleStatus};
-use kedge_control::yang;
+use kedge_model::proto::{AclAttachment, DataTrees, FbRib, RuleStatus};
+use kedge_model::yang;
 
 use super::View;
 use super::table::{Table, row};
@@ -82,7 +82,7 @@ mod tests {
 
     #[test]
     fn it_shows_the_rib_its_groups_and_their_rules() {
-        use kedge_control::proto::{FbRibGroup, RuleState};
+        use kedge_model::proto::{FbRibGroup, RuleState};
 
         let rule = RuleState {
             name: Some("voice".into()),

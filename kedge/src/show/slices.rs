@@ -1,6 +1,6 @@
 //! Slices, with a row for each class on each port.
 
-use kedge_control::proto::{ClassStatus, SliceStatus, Slices};
+use kedge_model::proto::{ClassStatus, SliceStatus, Slices};
 use serde_json::{Value, json};
 
 use super::View;

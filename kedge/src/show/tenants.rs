@@ -2,8 +2,9 @@
 //! may be too large for one reply.
 
 use anyhow::{bail, ensure};
-use kedge_control::proto::Tenant;
-use kedge_control::{Client, ClientError, FPC, yang};
+use kedge_api::{Client, ClientError};
+use kedge_model::proto::Tenant;
+use kedge_model::{FPC, yang};
 use serde_json::{Value, json};
 
 use super::View;

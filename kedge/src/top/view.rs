@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use kedge_control::proto::{
+use kedge_api::{Client, ClientError};
+use kedge_model::proto::{
     BusiestSessions, ClassStatus, Counters, Load, PortStatus, Ports, SliceStatus, Slices,
 };
-use kedge_control::{Client, ClientError};
 use ratatui::style::{Color, Stylize};
 use ratatui::text::Span;
 

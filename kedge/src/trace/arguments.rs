@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use kedge_control::proto::TraceRequest;
+use kedge_model::proto::TraceRequest;
 
 use super::text::PROTOCOLS;
 use crate::remote::Endpoint;

@@ -9,12 +9,13 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use kedge_control::limits::TRACED_PACKETS;
-use kedge_control::proto::{TraceReport, TracedPacket};
+use kedge_model::limits::TRACED_PACKETS;
+use kedge_model::proto::{TraceReport, TracedPacket};
 use serde_json::json;
 use signal_hook::consts::{SIGINT, SIGTERM};
 

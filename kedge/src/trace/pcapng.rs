@@ -1,6 +1,6 @@
 //! Traced packets as pcapng (draft-ietf-opsawg-pcapng), block by block so that it can be a stream.
 
-use kedge_control::proto::{TracedFrame, TracedPacket};
+use kedge_model::proto::{TracedFrame, TracedPacket};
 
 use super::text;
 

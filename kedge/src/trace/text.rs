@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
-use kedge_control::proto::{TracedFrame, TracedPacket, TracedStep};
 use kedge_engine::{Layer, Outline};
+use kedge_model::proto::{TracedFrame, TracedPacket, TracedStep};
 use serde_json::{Value, json};
 
 use crate::text::shown;

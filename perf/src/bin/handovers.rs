@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use kedge_control::proto::agent_client::AgentClient;
-use kedge_control::proto::{ConfigureRequest, Context, OpType, Profile};
+use kedge_model::proto::agent_client::AgentClient;
+use kedge_model::proto::{ConfigureRequest, Context, OpType, Profile};
 use tokio::task::JoinSet;
 
 const PER_REQUEST: u64 = 100;

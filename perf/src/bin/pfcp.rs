@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use kedge_control::{Agent, Listen, Server};
+use kedge_api::{Agent, Listen, Server};
 use kedge_perf::{median, node};
 use kedge_runtime::Simulation;
 

@@ -6,11 +6,11 @@ use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use anyhow::{Context as _, Result, ensure};
-use kedge_control::proto::agent_client::AgentClient;
-use kedge_control::proto::{
+use kedge_api::{Agent, Listen, Server};
+use kedge_model::proto::agent_client::AgentClient;
+use kedge_model::proto::{
     ConfigureRequest, Context, OpType, Profile, QosProfile, Target, TunnelParameters,
 };
-use kedge_control::{Agent, Listen, Server};
 use kedge_perf::{median, node};
 use kedge_runtime::Simulation;
 use pipeline_spec::Time;

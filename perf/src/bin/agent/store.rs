@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use kedge_control::store::{CHECKPOINT, Disk, Store};
-use kedge_control::{Agent, Listen, Optional, Server};
+use kedge_api::{Agent, Listen, Optional, Server};
 use kedge_perf::{median, node};
 use kedge_runtime::Simulation;
+use kedge_store::{CHECKPOINT, Disk, Store};
 use tokio::runtime::Runtime;
 use tonic::transport::Channel;
 

@@ -1,0 +1,133 @@
+//! A store as text: a header, one record on each line in JSON, and their count.
+
+use std::collections::BTreeMap;
+use std::io::{BufRead, Read, Write};
+
+use kedge_model::limits;
+use kedge_store::{Bytes, Disk, FORMAT, Record, Slot, StoreError};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+enum Line<R = IgnoredAny> {
+    KedgeState {
+        format: u32,
+    },
+    Record(Slot, R),
+    /// It shows that nothing was cut off.
+    End {
+        records: usize,
+    },
+}
+
+/// Turns the records of one part of the node from one form into the other. An error is the cause.
+struct Format {
+    to_line: fn(Slot, &[u8]) -> Result<String, String>,
+    from_line: fn(&str) -> Result<Bytes, String>,
+}
+
+impl Format {
+    fn of(slot: Slot) -> Self {
+        match slot.0.is_pfcp() {
+            true => Self::new::<kedge_pfcp::Record>(),
+            false => Self::new::<kedge_fpc::record::Record>(),
+        }
+    }
+
+    fn new<R: Record>() -> Self {
+        Self {
+            to_line: |slot, bytes| {
+                let line = Line::Record(slot, R::decode(slot.0, bytes)?);
+                serde_json::to_string(&line).map_err(|cause| cause.to_string())
+            },
+            from_line: |text| match serde_json::from_str::<Line<R>>(text) {
+                Ok(Line::Record(slot, record)) if slot.0 == record.class() => Ok(record.encode()),
+                Ok(_) => Err("the record is not of its slot's kind".into()),
+                Err(cause) => Err(cause.to_string()),
+            },
+        }
+    }
+}
+
+/// Gives the number of records.
+pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
+    let (path, records) = (disk.path(), disk.records.len());
+    if !path.exists() {
+        return Err(StoreError::Other(format!(
+            "{} does not exist",
+            path.display()
+        )));
+    }
+    let unwritten = |cause| StoreError::Other(format!("cannot write the backup: {cause}"));
+    let mut write = |line: &str| writeln!(out, "{line}").map_err(unwritten);
+    let plain = |line: Line<()>| serde_json::to_string(&line).expect("it has only a number");
+    write(&plain(Line::KedgeState { format: FORMAT }))?;
+    for (&slot, bytes) in &disk.records {
+        let path = path.clone();
+        let line = (Format::of(slot).to_line)(slot, bytes);
+        write(&line.map_err(|cause| StoreError::Damaged { path, cause })?)?;
+    }
+    write(&plain(Line::End { records }))?;
+    out.flush().map(|()| records).map_err(unwritten)
+}
+
+/// Fills a store that has no records, whole or not at all. Gives the number of records.
+pub fn import(disk: &Disk, input: &mut dyn BufRead) -> Result<usize, StoreError> {
+    if !disk.records.is_empty() {
+        let path = disk.path();
+        let cause = format!("{} holds state; move it away first", path.display());
+        return Err(StoreError::Other(cause));
+    }
+    let writes = read(input)?;
+    disk.create(&writes).map(|()| writes.len())
+}
+
+fn read(input: &mut dyn BufRead) -> Result<Vec<kedge_store::Write>, StoreError> {
+    let (mut records, mut text) = (BTreeMap::new(), String::new());
+    let (mut has_begun, mut has_ended) = (false, false);
+    for number in 1.. {
+        let bad = |cause: &dyn ToString| {
+            StoreError::Other(format!(
+                "line {number} of the backup: {}",
+                cause.to_string()
+            ))
+        };
+        text.clear();
+        let mut line = input.take(limits::FILE_BYTES as u64);
+        if line.read_line(&mut text).map_err(|cause| bad(&cause))? == 0 {
+            break;
+        }
+        let text = text.trim_start_matches('\u{feff}').trim();
+        if text.is_empty() {
+            continue;
+        }
+        match serde_json::from_str(text).map_err(|cause| bad(&cause))? {
+            _ if has_ended => return Err(bad(&"it comes after the end")),
+            Line::KedgeState { format } if format > FORMAT => {
+                let (place, version) = ("the backup".into(), format);
+                return Err(StoreError::Newer { place, version });
+            }
+            Line::KedgeState { .. } if !has_begun => has_begun = true,
+            Line::KedgeState { .. } => return Err(bad(&"it is a second header")),
+            _ if !has_begun => return Err(bad(&"the header is missing")),
+            Line::Record(slot, IgnoredAny) => {
+                let bytes = (Format::of(slot).from_line)(text).map_err(|cause| bad(&cause))?;
+                if records.insert(slot, Some(bytes)).is_some() {
+                    return Err(bad(&"an earlier line has the same slot"));
+                }
+            }
+            Line::End { records: count } if count == records.len() => has_ended = true,
+            Line::End { records: count } => {
+                let cause = format!("it counts {count} records, but there are {}", records.len());
+                return Err(bad(&cause));
+            }
+        }
+    }
+    match has_ended {
+        true => Ok(records.into_iter().collect()),
+        false => Err(StoreError::Other(
+            "the backup is cut off: it has no end line".into(),
+        )),
+    }
+}

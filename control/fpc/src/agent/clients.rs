@@ -1,0 +1,78 @@
+//! Binding clients to tenants. The bindings are the tenants' `kedge:clients`.
+
+use kedge_model::proto::{
+    DataTrees, DeregisterClientRequest, EditReply, EditRequest, Outcome, RegisterClientRequest,
+    Tenant, Tenants,
+};
+use kedge_model::{Error, Result, yang};
+use pipeline_spec::Time;
+
+use super::serving::{Serving, outside};
+use super::targets::escaped;
+use crate::model::Link;
+
+fn done() -> EditReply {
+    EditReply {
+        result: Some(Outcome::Ok.into()),
+        ..EditReply::default()
+    }
+}
+
+impl Serving<'_> {
+    fn named(&self, mut client: Option<String>) -> Result<String> {
+        self.claim(&mut client)?;
+        let client = client.filter(|client| !client.is_empty());
+        client.ok_or_else(|| Error::missing("it is needed").at("client-id"))
+    }
+
+    /// A client can only confirm the binding that it has.
+    pub(super) fn register_client(
+        &mut self,
+        now: Time,
+        mut request: RegisterClientRequest,
+    ) -> Result<EditReply> {
+        yang::check(&mut request, "kedge")?;
+        let client = self.named(request.client_id)?;
+        let tenant = (request.tenant_id).unwrap_or_else(|| self.agent.tenant_of(&client));
+        match &self.caller {
+            Some((_, own)) if **own == *tenant => return Ok(done()),
+            Some((_, own)) => return Err(outside(own).at("tenant-id")),
+            None => {}
+        }
+        let tenant = vec![Tenant {
+            tenant_id: Some(tenant),
+            clients: vec![client],
+            ..Tenant::default()
+        }];
+        let edit = EditRequest {
+            delete: Vec::new(),
+            merge: Some(DataTrees {
+                tenants: Some(Tenants { tenant }),
+                ..DataTrees::default()
+            }),
+        };
+        Ok(self.agent.edit(now, edit))
+    }
+
+    /// A client that could end its own binding would then be in the tenant `default`.
+    pub(super) fn deregister_client(
+        &mut self,
+        now: Time,
+        mut request: DeregisterClientRequest,
+    ) -> Result<EditReply> {
+        yang::check(&mut request, "kedge")?;
+        let client = self.named(request.client_id)?;
+        let tenant = self.agent.tenant(&client);
+        self.agent.end_monitors_of(&tenant, &client);
+        let is_bound = (self.agent.state.index).is_held(&Link::Client(client[..].into()));
+        if self.caller.is_some() || !is_bound {
+            return Ok(done());
+        }
+        let (tenant, client) = (escaped(&tenant), escaped(&client));
+        let edit = EditRequest {
+            delete: vec![format!("/tenants/tenant={tenant}/kedge:clients={client}")],
+            merge: None,
+        };
+        Ok(self.agent.edit(now, edit))
+    }
+}

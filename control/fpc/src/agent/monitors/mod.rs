@@ -1,0 +1,148 @@
+//! Monitors (§4.3.3, §5.1.2): the table of them, and when each next has its turn.
+
+mod events;
+mod readings;
+mod requests;
+mod settings;
+mod stored;
+mod target;
+mod tree;
+mod turns;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::HashMap;
+use kedge_model::proto::{Monitor, MonitorReport};
+use kedge_model::{Id, Serial};
+use kedge_store::{Class, Journal};
+use pipeline_spec::Time;
+
+use self::requests::Waiting;
+use self::settings::Style;
+use self::target::{Subject, Target};
+use self::turns::{Allowance, Level};
+use crate::record::Owner as Asker;
+
+/// Counts monitors in the order of their registration.
+type Number = u64;
+
+struct Entry {
+    owner: Asker,
+    config: Monitor,
+    target: Target,
+    /// The target, if it is a context.
+    context: Option<Serial>,
+    style: Style,
+    due: Option<Time>,
+    level: Level,
+    /// For a rate: the last reading, and the rate up to it.
+    last: (Time, u64),
+    rate: u64,
+}
+
+#[derive(Default)]
+pub struct Monitors {
+    entries: HashMap<Number, Box<Entry>>,
+    by_id: HashMap<Id, BTreeMap<Id, Number>>,
+    by_subject: HashMap<Subject, Vec<Number>>,
+    /// The turns of periodic and threshold monitors, and those of scheduled ones.
+    turns: BTreeSet<(Time, Number)>,
+    scheduled: BTreeSet<(Time, Number)>,
+    last_number: Number,
+    /// Requests with a delay.
+    waiting: HashMap<Number, Waiting>,
+    delays: BTreeSet<(Time, Number)>,
+    /// Monitors whose target the last transaction deleted, with their last values.
+    ended: Vec<(Box<Entry>, MonitorReport)>,
+    allowances: HashMap<Id, Allowance>,
+    /// No monitor has a turn after its next.
+    is_winding_down: bool,
+}
+
+impl Monitors {
+    pub fn next_turn(&self) -> Option<Time> {
+        self.turns.first().map(|&(due, _)| due)
+    }
+
+    pub fn total(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn next_scheduled(&self) -> Option<Time> {
+        self.scheduled.first().map(|&(due, _)| due)
+    }
+
+    pub fn next_request(&self) -> Option<Time> {
+        self.delays.first().map(|&(due, _)| due)
+    }
+
+    pub fn count(&self, tenant: &str) -> usize {
+        self.by_id.get(tenant).map_or(0, BTreeMap::len)
+    }
+
+    /// Of all its tables.
+    pub fn entries(&self) -> usize {
+        let indexes = self.by_id.len() + self.by_subject.len() + self.allowances.len();
+        self.entries.len() + indexes + self.turns.len() + self.scheduled.len()
+    }
+
+    fn find(&self, tenant: &str, id: &str) -> Option<Number> {
+        self.by_id.get(tenant)?.get(id).copied()
+    }
+
+    fn of(&self, subject: &Subject) -> &[Number] {
+        self.by_subject.get(subject).map_or(&[], |numbers| numbers)
+    }
+
+    fn next_number(&mut self) -> Number {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    fn add(&mut self, number: Number, entry: Entry, due: Option<Time>) {
+        let ids = self.by_id.entry(entry.owner.tenant.clone()).or_default();
+        ids.insert(entry.config.monitor_id().into(), number);
+        let subject = entry.target.subject.clone();
+        self.by_subject.entry(subject).or_default().push(number);
+        self.entries.insert(number, Box::new(entry));
+        self.set_due(number, due);
+    }
+
+    /// Removes it from the store too.
+    fn end(&mut self, number: Number, journal: &mut Journal) -> Option<Box<Entry>> {
+        journal.mark(Class::Monitor.slot(number));
+        self.remove(number)
+    }
+
+    fn remove(&mut self, number: Number) -> Option<Box<Entry>> {
+        self.set_due(number, None);
+        let entry = self.entries.remove(&number)?;
+        let (tenant, subject) = (&entry.owner.tenant, &entry.target.subject);
+        let ids = self.by_id.get_mut(tenant)?;
+        ids.remove(entry.config.monitor_id());
+        if ids.is_empty() {
+            self.by_id.remove(tenant);
+            self.allowances.remove(tenant);
+        }
+        let numbers = self.by_subject.get_mut(subject)?;
+        numbers.retain(|&other| other != number);
+        if numbers.is_empty() {
+            self.by_subject.remove(subject);
+        }
+        Some(entry)
+    }
+
+    fn set_due(&mut self, number: Number, due: Option<Time>) {
+        let Some(entry) = self.entries.get_mut(&number) else {
+            return;
+        };
+        let queue = match entry.style {
+            Style::Scheduled(_) => &mut self.scheduled,
+            _ => &mut self.turns,
+        };
+        if let Some(old) = std::mem::replace(&mut entry.due, due) {
+            queue.remove(&(old, number));
+        }
+        queue.extend(due.map(|due| (due, number)));
+    }
+}
