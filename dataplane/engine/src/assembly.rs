@@ -32,13 +32,13 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
     );
     let (mut outboxes, mut host_rings, mut worker_rings) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..resources.workers {
-        let [signals, errands, from_host] =
+        let [signals, tasks, from_host] =
             std::array::from_fn(|_| RingBuffer::new(budget.host_ring));
         let (notes, (outbox, inbox)) = (RingBuffer::new(NOTES), notices::mailbox());
         outboxes.push(Mutex::new(outbox));
         host_rings.push(host::Rings {
             signals: signals.1,
-            errands: errands.1,
+            tasks: tasks.1,
             notes: notes.1,
             to_worker: from_host.0,
         });
@@ -47,7 +47,7 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
             incoming,
             to_workers,
             signals: signals.0,
-            errands: errands.0,
+            tasks: tasks.0,
             notes: notes.0,
             inbox,
         });

@@ -3,7 +3,7 @@
 
 use pipeline_spec::Node;
 
-use crate::tables::lane::Status;
+use crate::tables::state::Status;
 use crate::{BURST, Resources};
 
 /// Each figure is for one ring, worker or port.

@@ -36,12 +36,12 @@ pub trait Packet: Send + 'static {
 /// Of the outermost IP and transport headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Checksums {
-    pub ip: Verdict,
-    pub transport: Verdict,
+    pub ip: ChecksumStatus,
+    pub transport: ChecksumStatus,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Verdict {
+pub enum ChecksumStatus {
     #[default]
     Unchecked,
     Good,

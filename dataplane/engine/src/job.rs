@@ -6,7 +6,7 @@ use pipeline_spec::{
 };
 
 use crate::scheduler::Ticket;
-use crate::tables::directory::Door;
+use crate::tables::directory::IngressKey;
 use crate::tables::index::Hash;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::path::PathId;
@@ -14,12 +14,12 @@ use crate::wire::icmp::Problem;
 
 pub struct Job<P> {
     pub packet: P,
-    pub item: Item,
+    pub meta: PacketMeta,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Item {
-    pub next: Next,
+pub struct PacketMeta {
+    pub next: Verdict,
     /// The IP packet that is being handled. Once a tunnel is parsed it is the user's, within.
     pub ip: Extent,
     pub flags: Flags,
@@ -27,7 +27,7 @@ pub struct Item {
     /// Where it arrived, or where a packet that the node made is deemed to come from.
     pub interface: InterfaceId,
     pub instance: InstanceId,
-    pub door: Door,
+    pub ingress: IngressKey,
     /// The TEID or GRE key.
     pub id: u32,
     /// `None` if no session can have it.
@@ -41,7 +41,7 @@ pub struct Item {
     pub traced: u32,
 }
 
-impl Item {
+impl PacketMeta {
     /// Notes that the packet is led through one more layer.
     #[inline]
     pub fn count_pass(&mut self) -> Result<(), DropReason> {
@@ -139,11 +139,11 @@ bitflags::bitflags! {
 }
 
 /// The result of each step of the packet path. `Ok` is a finished frame and its port.
-pub type Outcome = Result<PortId, Next>;
+pub type Outcome = Result<PortId, Verdict>;
 
 #[derive(Clone, Copy, Default)]
 #[repr(u8)]
-pub enum Next {
+pub enum Verdict {
     /// Look for its session.
     #[default]
     Session,
@@ -153,18 +153,18 @@ pub enum Next {
     Segment,
     /// Route the packet that the node made.
     Originate,
-    /// Give it to the session that has this prefix behind its door, whatever its addresses.
+    /// Give it to the session that has this prefix behind its ingress key, whatever its addresses.
     Aimed(IpNet),
-    /// Make it a GTP-U echo request on this path. [`Item::id`] is the sequence number.
+    /// Make it a GTP-U echo request on this path. [`PacketMeta::id`] is the sequence number.
     Echo(PathId),
     Transmit(PortId),
-    /// Another worker takes the step that [`Item::next`] names.
+    /// Another worker takes the step that [`PacketMeta::next`] names.
     Worker(u8),
-    Host(Errand),
+    Host(HostTask),
     /// Drop it, and tell its sender.
-    Complain(DropReason, Complaint),
+    Reject(DropReason, ErrorReply),
     Hold {
-        lane: u32,
+        entry: u32,
         page: Option<RuleId>,
     },
     /// Let this list of held packets go first.
@@ -175,7 +175,7 @@ pub enum Next {
     Done,
 }
 
-impl From<DropReason> for Next {
+impl From<DropReason> for Verdict {
     #[inline(always)]
     fn from(reason: DropReason) -> Self {
         Self::Drop(reason)
@@ -184,11 +184,11 @@ impl From<DropReason> for Next {
 
 /// Rare work on a packet, for the host thread.
 #[derive(Clone, Copy)]
-pub enum Errand {
+pub enum HostTask {
     Arp,
     /// ICMP for the node, or neighbour discovery.
     Icmp,
-    /// A UE's router solicitation, and the lane that it came by.
+    /// A UE's router solicitation, and the entry that it came by.
     Solicitation(u32),
     /// GTP-U path management.
     Gtpu,
@@ -197,17 +197,17 @@ pub enum Errand {
     Resolve(NeighborKey),
     Punt(SessionId, RuleId),
     /// The packet is already counted as dropped.
-    Complain(Complaint),
+    Reject(ErrorReply),
 }
 
 #[derive(Clone, Copy)]
-pub enum Complaint {
+pub enum ErrorReply {
     Icmp(Problem),
     UnknownTeid,
     UnknownExtension,
 }
 
-impl Next {
+impl Verdict {
     #[inline(always)]
     pub fn after(outcome: Outcome) -> Self {
         outcome.map_or_else(|next| next, Self::Transmit)
@@ -215,13 +215,13 @@ impl Next {
 
     #[cold]
     pub fn icmp(reason: DropReason, problem: Problem) -> Self {
-        Self::Complain(reason, Complaint::Icmp(problem))
+        Self::Reject(reason, ErrorReply::Icmp(problem))
     }
 }
 
 /// What a worker tells the host thread without a packet.
 #[derive(Clone, Copy)]
-pub enum Note {
+pub enum HostNotice {
     DownlinkData(SessionId, RuleId),
     /// Packets are going to a neighbour that is due to be confirmed.
     Stale(NeighborKey),

@@ -29,7 +29,7 @@ mod worker;
 pub use assembly::{Engine, assemble};
 pub use heap::HeapPacket;
 pub use host::Host;
-pub use io::{BURST, Burst, Checksums, Packet, Pool, Ports, Resources, Verdict};
+pub use io::{BURST, Burst, ChecksumStatus, Checksums, Packet, Pool, Ports, Resources};
 pub use publisher::{BadNode, Publisher};
 pub use trace::{Layer, Outline};
 pub use worker::Worker;

@@ -8,8 +8,8 @@ use pipeline_spec::{PortId, limits};
 use rtrb::{Consumer, Producer, PushError, RingBuffer};
 
 use crate::scheduler::Plan;
-use crate::tables::lane::Fed;
 use crate::tables::path::PathId;
+use crate::tables::state::QueuedIn;
 use crate::tally::Tally;
 
 const RING: usize = 4096;
@@ -19,13 +19,11 @@ const PLANS: usize = 4 * limits::PORTS;
 #[derive(Clone, Copy)]
 pub enum Notice {
     /// The session whose packets are in this list may no longer be idle.
-    Resume {
-        list: u32,
-    },
+    Resume { list: u32 },
     EndMarker {
         path: PathId,
         teid: u32,
-        fed: Fed,
+        queued_in: QueuedIn,
     },
 }
 

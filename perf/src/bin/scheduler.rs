@@ -13,7 +13,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use arrayvec::ArrayVec;
 use kedge_engine::BURST;
-use kedge_engine::scheduler::{Outlet, Planner, Scheduler, Ticket};
+use kedge_engine::scheduler::{Planner, Scheduler, Sink, Ticket};
 use kedge_perf::{build_peer, median, output};
 use pipeline_spec::{
     BitRate, Class, ClassKey, ClassMatch, DropReason, PortId, PortSlices, Slice, SliceId, Speed,
@@ -65,7 +65,7 @@ struct Idle {
     dropped: usize,
 }
 
-impl Outlet<Packet> for Idle {
+impl Sink<Packet> for Idle {
     fn send(&mut self, packet: Packet, _: bool) {
         self.packets.push(packet);
     }

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::desk::Desk;
 use super::resolver::Resolver;
-use crate::job::Item;
+use crate::job::PacketMeta;
 use crate::tables::links::Interface;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::replies::Reply;
@@ -33,9 +33,9 @@ pub(super) fn receive(
     desk: &mut Desk<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
 ) -> Result<(), DropReason> {
-    let (arp, _) = Arp::ref_from_prefix(item.ip.of(frame)?).map_err(|_| DropReason::Truncated)?;
+    let (arp, _) = Arp::ref_from_prefix(meta.ip.of(frame)?).map_err(|_| DropReason::Truncated)?;
     let mac = Mac(arp.sender_mac);
     if arp.kinds != KINDS
         || ![REQUEST, REPLY].contains(&arp.operation)
@@ -44,7 +44,7 @@ pub(super) fn receive(
     {
         return Err(DropReason::BadArp);
     }
-    let interface = desk.view.tables.links.interface(item.interface);
+    let interface = desk.view.tables.links.interface(meta.interface);
     let (sender, target) = (IpAddr::from(arp.sender), IpAddr::from(arp.target));
     desk.check_claim(interface, sender, mac);
     // A proxy must not answer a host that probes or announces its own address.

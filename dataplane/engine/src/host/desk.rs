@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use pipeline_spec::{DropReason, Event, Generated, Mac, Time, TraceStep};
 
 use crate::counts::Counts;
-use crate::job::{Extent, Flags, Item, Next};
+use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::publish::Guard;
 use crate::shared::Shared;
 use crate::tables::View;
@@ -17,7 +17,7 @@ use crate::wire::Writer;
 
 pub(super) struct Outgoing {
     pub bytes: Vec<u8>,
-    pub item: Item,
+    pub meta: PacketMeta,
     pub worker: usize,
 }
 
@@ -94,38 +94,38 @@ impl<'a> Desk<'a> {
     }
 
     /// Gives the worker a packet that is already counted.
-    pub fn pass_on(&mut self, bytes: Vec<u8>, item: Item) {
+    pub fn pass_on(&mut self, bytes: Vec<u8>, meta: PacketMeta) {
         self.outgoing.push_back(Outgoing {
             bytes,
-            item,
+            meta,
             worker: self.worker,
         });
     }
 
     /// Gives the worker a packet that the node made.
-    pub fn send(&mut self, kind: Generated, bytes: Vec<u8>, mut item: Item) {
-        item.ip = Extent::new(
+    pub fn send(&mut self, kind: Generated, bytes: Vec<u8>, mut meta: PacketMeta) {
+        meta.ip = Extent::new(
             0,
             bytes.len(),
             bytes.first().is_some_and(|first| first >> 4 == 6),
         );
-        item.flags |= Flags::GENERATED;
+        meta.flags |= Flags::GENERATED;
         if kind != Generated::Icmp {
-            item.flags |= Flags::URGENT;
+            meta.flags |= Flags::URGENT;
         }
         self.counts.generated(kind, 1);
-        self.pass_on(bytes, item);
+        self.pass_on(bytes, meta);
     }
 
     /// Routes an IP packet in the instance that `cause` was in.
-    pub fn reply(&mut self, kind: Generated, packet: Vec<u8>, cause: &Item) {
-        let item = Item {
-            next: Next::Originate,
+    pub fn reply(&mut self, kind: Generated, packet: Vec<u8>, cause: &PacketMeta) {
+        let meta = PacketMeta {
+            next: Verdict::Originate,
             interface: cause.interface,
             instance: cause.instance,
-            ..Item::default()
+            ..PacketMeta::default()
         };
-        self.send(kind, packet, item);
+        self.send(kind, packet, meta);
     }
 
     pub fn send_on_link(
@@ -139,11 +139,11 @@ impl<'a> Desk<'a> {
         let mut frame = vec![0; interface.header_length()];
         interface.write_header(&mut Writer(&mut frame), to, ether_type);
         frame.extend(payload);
-        let mut item = Item {
-            next: Next::Transmit(interface.port),
-            ..Item::default()
+        let mut meta = PacketMeta {
+            next: Verdict::Transmit(interface.port),
+            ..PacketMeta::default()
         };
-        item.ticket.length = frame.len() as u16;
-        self.send(kind, frame, item);
+        meta.ticket.length = frame.len() as u16;
+        self.send(kind, frame, meta);
     }
 }

@@ -8,8 +8,8 @@ use pipeline_spec::{Check, DropReason, Generated, Mac};
 use super::desk::Desk;
 use super::icmp::Received;
 use super::resolver::Resolver;
-use crate::job::{Flags, Item, Next};
-use crate::tables::directory::Door;
+use crate::job::{Flags, PacketMeta, Verdict};
+use crate::tables::directory::IngressKey;
 use crate::tables::links::Interface;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::replies::Reply;
@@ -30,7 +30,7 @@ pub(super) fn receive(
     desk: &mut Desk<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
     received: &Received<'_>,
 ) -> Result<(), DropReason> {
     let (message, kind) = (received.message, received.message[0]);
@@ -45,11 +45,11 @@ pub(super) fn receive(
         .ok_or(DropReason::BadIcmp)?;
     // It must come straight from the link (§7.1; RFC 6980).
     let is_direct =
-        received.ttl == u8::MAX && !item.flags.intersects(Flags::UNWRAPPED | Flags::FROM_UE);
+        received.ttl == u8::MAX && !meta.flags.intersects(Flags::UNWRAPPED | Flags::FROM_UE);
     if !is_direct || message[1] != 0 || target.is_multicast() || received.source.is_multicast() {
         return Err(DropReason::BadIcmp);
     }
-    let interface = desk.view.tables.links.interface(item.interface);
+    let interface = desk.view.tables.links.interface(meta.interface);
     let key = |address| NeighborKey {
         interface: interface.id,
         address,
@@ -190,12 +190,12 @@ fn send(
 pub(super) fn advertise_prefixes(
     desk: &mut Desk<'_>,
     frame: &[u8],
-    item: &Item,
-    lane: u32,
+    meta: &PacketMeta,
+    entry: u32,
 ) -> Result<(), DropReason> {
-    let received = Received::parse::<Ipv6>(frame, item)?;
-    let program = desk.view.lane(lane).ok_or(DropReason::NoContext)?.program;
-    let own: Vec<IpNet> = program
+    let received = Received::parse::<Ipv6>(frame, meta)?;
+    let record = desk.view.entry(entry).ok_or(DropReason::NoContext)?.record;
+    let own: Vec<IpNet> = record
         .prefixes()
         .filter(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() <= 64)
         .collect();
@@ -234,23 +234,23 @@ pub(super) fn advertise_prefixes(
         ]);
         message.extend(crate::wire::ip::bits(prefix.network()).to_be_bytes());
     }
-    let source = desk.view.tables.links.interface(item.interface).link_local;
+    let source = desk.view.tables.links.interface(meta.interface).link_local;
     let to = if received.source.is_unspecified() {
         ipv6::ALL_NODES.into()
     } else {
         received.source
     };
-    let door = Door::plain(program.shape.instance, Check::Destination);
-    let item = Item {
-        next: Next::Aimed(aim),
-        door,
-        interface: item.interface,
-        ..Item::default()
+    let ingress = IngressKey::plain(record.rule_set.instance, Check::Destination);
+    let meta = PacketMeta {
+        next: Verdict::Aimed(aim),
+        ingress,
+        interface: meta.interface,
+        ..PacketMeta::default()
     };
     desk.send(
         Generated::Icmp,
         icmp::packet(source.into(), to, u8::MAX, message),
-        item,
+        meta,
     );
     Ok(())
 }

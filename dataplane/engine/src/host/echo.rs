@@ -7,7 +7,7 @@ use pipeline_spec::{Event, Generated, Time};
 
 use super::desk::Desk;
 use super::timers::Timers;
-use crate::job::{Item, Next};
+use crate::job::{PacketMeta, Verdict};
 
 #[derive(Default)]
 pub(super) struct Echoes {
@@ -61,12 +61,12 @@ impl Echoes {
                 peer.sequence = self.sequence;
             }
             peer.sent += 1;
-            let item = Item {
-                next: Next::Echo(path),
+            let meta = PacketMeta {
+                next: Verdict::Echo(path),
                 id: peer.sequence.into(),
-                ..Item::default()
+                ..PacketMeta::default()
             };
-            desk.send(Generated::GtpSignalling, Vec::new(), item);
+            desk.send(Generated::GtpSignalling, Vec::new(), meta);
             self.timers.set(address, desk.now + echo.timeout);
         }
     }

@@ -6,7 +6,7 @@ use pipeline_spec::{Consumed, DropReason, Generated};
 
 use super::desk::Desk;
 use super::{Services, discovery};
-use crate::job::{Flags, Item};
+use crate::job::{Flags, PacketMeta};
 use crate::tables::replies::Reply;
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::{self, Header, by_family};
@@ -26,8 +26,8 @@ pub(super) struct Received<'a> {
 }
 
 impl<'a> Received<'a> {
-    pub fn parse<H: Header>(frame: &'a [u8], item: &Item) -> Result<Self, DropReason> {
-        let packet = item.ip.of(frame)?;
+    pub fn parse<H: Header>(frame: &'a [u8], meta: &PacketMeta) -> Result<Self, DropReason> {
+        let packet = meta.ip.of(frame)?;
         let header = H::view(packet)?;
         let upper = header.upper(packet)?;
         let (source, destination) = (
@@ -51,13 +51,13 @@ pub(super) fn receive<H: Header>(
     desk: &mut Desk<'_>,
     services: &mut Services,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
 ) -> Result<Consumed, DropReason> {
-    let received = Received::parse::<H>(frame, item)?;
+    let received = Received::parse::<H>(frame, meta)?;
     match received.message[0] {
-        kind if kind == icmp::echo_request(H::V6) => answer_ping(desk, frame, item, &received)?,
+        kind if kind == icmp::echo_request(H::V6) => answer_ping(desk, frame, meta, &received)?,
         kind if H::V6 && icmp::is_discovery(kind) => {
-            return discovery::receive(desk, &mut services.resolver, frame, item, &received)
+            return discovery::receive(desk, &mut services.resolver, frame, meta, &received)
                 .and(Ok(Consumed::Neighbor));
         }
         kind if icmp::is_error(H::V6, kind) => services.path_mtus.learn::<H>(desk, &received)?,
@@ -69,22 +69,22 @@ pub(super) fn receive<H: Header>(
 fn answer_ping(
     desk: &mut Desk<'_>,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
     request: &Received<'_>,
 ) -> Result<(), DropReason> {
     desk.allow(Reply::Ping)?;
     let mut message = request.message.to_vec();
-    message[0] = icmp::echo_reply(item.ip.v6);
+    message[0] = icmp::echo_reply(meta.ip.v6);
     let mut reply = icmp::packet(request.destination, request.source, ip::HOP_LIMIT, message);
-    if !item.ip.v6 {
+    if !meta.ip.v6 {
         // A large reply may have to be fragmented, like the request.
-        let id = ipv4::Ipv4::view(item.ip.of(frame)?)?.id;
+        let id = ipv4::Ipv4::view(meta.ip.of(frame)?)?.id;
         ipv4::edit(&mut reply, |header| {
             (header.id, header.fragment) = (id, 0.into())
         })?;
     }
-    let interface = desk.view.tables.links.interface(item.interface);
-    let is_direct = !item.flags.intersects(Flags::UNWRAPPED | Flags::FROM_UE);
+    let interface = desk.view.tables.links.interface(meta.interface);
+    let is_direct = !meta.flags.intersects(Flags::UNWRAPPED | Flags::FROM_UE);
     match request.source {
         IpAddr::V6(source) if source.is_unicast_link_local() && is_direct => {
             desk.send_on_link(
@@ -95,20 +95,20 @@ fn answer_ping(
                 &reply,
             );
         }
-        _ => desk.reply(Generated::Icmp, reply, item),
+        _ => desk.reply(Generated::Icmp, reply, meta),
     }
     Ok(())
 }
 
-/// Sends an error about the item's IP packet, unless RFC 1812 §4.3.2.7 forbids one.
+/// Sends an error about the metadata's IP packet, unless RFC 1812 §4.3.2.7 forbids one.
 pub(super) fn complain(
     desk: &mut Desk<'_>,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
     problem: Problem,
 ) -> Result<(), DropReason> {
-    let packet = item.ip.of(frame)?;
-    by_family!(item.ip.v6, |H| {
+    let packet = meta.ip.of(frame)?;
+    by_family!(meta.ip.v6, |H| {
         let header = H::view(packet)?;
         let upper = header.upper(packet)?;
         let (sender, target) = (
@@ -120,7 +120,7 @@ pub(super) fn complain(
             links
                 .endpoints
                 .find(address)
-                .is_some_and(|own| desk.view.network.is_in(own, item.instance))
+                .is_some_and(|own| desk.view.network.is_in(own, meta.instance))
         };
         let is_error =
             icmp::kind::<H>(&upper, packet).is_some_and(|kind| icmp::is_error(H::V6, kind));
@@ -134,19 +134,19 @@ pub(super) fn complain(
             return Ok(());
         }
         let fallback = if H::V6 {
-            links.interface(item.interface).link_local.into()
+            links.interface(meta.interface).link_local.into()
         } else {
             DUMMY_SOURCE.into()
         };
         let source = Some(target)
             .filter(|&target| is_own(target))
-            .or(links.source_for(item.interface, sender));
+            .or(links.source_for(meta.interface, sender));
         let room = if H::V6 { ip::IPV6_MIN_MTU } else { IPV4_ERROR } - H::LEN - icmp::LEN;
         let message = [&problem.header(H::V6), &packet[..packet.len().min(room)]].concat();
         desk.reply(
             Generated::Icmp,
             icmp::packet(source.unwrap_or(fallback), sender, ip::HOP_LIMIT, message),
-            item,
+            meta,
         );
     });
     Ok(())

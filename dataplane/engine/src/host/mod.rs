@@ -26,7 +26,7 @@ use self::echo::Echoes;
 use self::path_mtu::PathMtus;
 use self::reassembly::Reassembly;
 use self::resolver::Resolver;
-use crate::job::{Complaint, Errand, Item, Job, Next, Note};
+use crate::job::{ErrorReply, HostNotice, HostTask, Job, PacketMeta, Verdict};
 use crate::publish::Reader;
 use crate::shared::Shared;
 use crate::wire::ip::by_family;
@@ -38,8 +38,8 @@ const BACKLOG: usize = 1024;
 /// The host thread's ends of the rings to and from one worker.
 pub struct Rings<P> {
     pub signals: Consumer<Job<P>>,
-    pub errands: Consumer<Job<P>>,
-    pub notes: Consumer<Note>,
+    pub tasks: Consumer<Job<P>>,
+    pub notes: Consumer<HostNotice>,
     pub to_worker: Producer<Job<P>>,
 }
 
@@ -95,13 +95,13 @@ impl<P: Packet> Host<P> {
                 self.services.note(&mut desk, note);
                 worked = true;
             }
-            for ring in [&mut rings.signals, &mut rings.errands] {
+            for ring in [&mut rings.signals, &mut rings.tasks] {
                 let room = BACKLOG.saturating_sub(desk.outgoing.len()).min(BURST);
                 for job in std::iter::from_fn(|| ring.pop().ok()).take(room) {
                     if let Err(reason) =
-                        self.services.take(&mut desk, job.packet.bytes(), &job.item)
+                        self.services.take(&mut desk, job.packet.bytes(), &job.meta)
                     {
-                        desk.count_drop(job.item.traced, reason);
+                        desk.count_drop(job.meta.traced, reason);
                     }
                     worked = true;
                 }
@@ -115,7 +115,7 @@ impl<P: Packet> Host<P> {
         let (counts, waiting) = (&self.shared.counts[self.rings.len()], self.outgoing.len());
         while let Some(Outgoing {
             bytes,
-            item,
+            meta,
             worker,
         }) = self.outgoing.front()
         {
@@ -126,17 +126,17 @@ impl<P: Packet> Host<P> {
             match pool.allocate(bytes.len()) {
                 Some(mut packet) => {
                     packet.bytes_mut().copy_from_slice(bytes);
-                    packet.set_mark(item.traced);
+                    packet.set_mark(meta.traced);
                     // There is room, and only this thread fills the ring.
                     _ = ring.push(Job {
                         packet,
-                        item: *item,
+                        meta: *meta,
                     });
                 }
                 None => {
                     counts.dropped(DropReason::NoBuffer, 1);
                     let step = TraceStep::Dropped(DropReason::NoBuffer);
-                    self.shared.tables.tracer.note_number(item.traced, step);
+                    self.shared.tables.tracer.note_number(meta.traced, step);
                 }
             }
             self.outgoing.pop_front();
@@ -194,10 +194,10 @@ impl<P: Packet> Host<P> {
         let rings = self
             .rings
             .iter_mut()
-            .flat_map(|rings| [&mut rings.signals, &mut rings.errands]);
+            .flat_map(|rings| [&mut rings.signals, &mut rings.tasks]);
         let jobs = rings.flat_map(|ring| std::iter::from_fn(|| ring.pop().ok()));
         let waiting = jobs
-            .filter(|job| !matches!(job.item.next, Next::Host(Errand::Complain(_))))
+            .filter(|job| !matches!(job.meta.next, Verdict::Host(HostTask::Reject(_))))
             .count();
         self.shared.counts[self.rings.len()].dropped(DropReason::Shutdown, waiting + self.held());
         (self.services, self.outgoing) = Default::default();
@@ -214,48 +214,55 @@ impl Services {
         self.path_mtus.run_timers(desk);
     }
 
-    fn note(&mut self, desk: &mut Desk<'_>, note: Note) {
+    fn note(&mut self, desk: &mut Desk<'_>, note: HostNotice) {
         match note {
-            Note::DownlinkData(session, rule) => {
+            HostNotice::DownlinkData(session, rule) => {
                 desk.shared.raise(Event::DownlinkData { session, rule })
             }
-            Note::Stale(key) => self.resolver.confirm(desk, key),
+            HostNotice::Stale(key) => self.resolver.confirm(desk, key),
         }
     }
 
     /// Each service counts the packets that it does not return an error for.
-    fn take(&mut self, desk: &mut Desk<'_>, frame: &[u8], item: &Item) -> Result<(), DropReason> {
-        let Next::Host(errand) = item.next else {
+    fn take(
+        &mut self,
+        desk: &mut Desk<'_>,
+        frame: &[u8],
+        meta: &PacketMeta,
+    ) -> Result<(), DropReason> {
+        let Verdict::Host(task) = meta.next else {
             return Err(DropReason::NoListener);
         };
-        let consumed = match errand {
-            Errand::Arp => {
-                arp::receive(desk, &mut self.resolver, frame, item).and(Ok(Consumed::Neighbor))
+        let consumed = match task {
+            HostTask::Arp => {
+                arp::receive(desk, &mut self.resolver, frame, meta).and(Ok(Consumed::Neighbor))
             }
-            Errand::Icmp => by_family!(item.ip.v6, |H| icmp::receive::<H>(desk, self, frame, item)),
-            Errand::Solicitation(lane) => {
-                discovery::advertise_prefixes(desk, frame, item, lane).and(Ok(Consumed::Icmp))
+            HostTask::Icmp => {
+                by_family!(meta.ip.v6, |H| icmp::receive::<H>(desk, self, frame, meta))
             }
-            Errand::Gtpu => signalling::receive(desk, &mut self.echoes, frame, item)
+            HostTask::Solicitation(entry) => {
+                discovery::advertise_prefixes(desk, frame, meta, entry).and(Ok(Consumed::Icmp))
+            }
+            HostTask::Gtpu => signalling::receive(desk, &mut self.echoes, frame, meta)
                 .and(Ok(Consumed::GtpSignalling)),
-            Errand::Punt(session, rule) => {
+            HostTask::Punt(session, rule) => {
                 desk.shared.raise(Event::Packet {
                     session,
                     rule,
-                    bytes: item.ip.of(frame)?.to_vec(),
+                    bytes: meta.ip.of(frame)?.to_vec(),
                 });
                 Ok(Consumed::Punted)
             }
-            Errand::Reassemble => {
-                return by_family!(item.ip.v6, |H| self.reassembly.add::<H>(desk, frame, item));
+            HostTask::Reassemble => {
+                return by_family!(meta.ip.v6, |H| self.reassembly.add::<H>(desk, frame, meta));
             }
-            Errand::Resolve(key) => return self.resolver.hold(desk, key, frame, item),
-            Errand::Complain(complaint) => {
+            HostTask::Resolve(key) => return self.resolver.hold(desk, key, frame, meta),
+            HostTask::Reject(reply) => {
                 // The worker has counted the drop, and a packet that cannot be answered is not.
-                _ = match complaint {
-                    Complaint::Icmp(problem) => icmp::complain(desk, frame, item, problem),
-                    Complaint::UnknownTeid | Complaint::UnknownExtension => {
-                        signalling::complain(desk, frame, item, complaint)
+                _ = match reply {
+                    ErrorReply::Icmp(problem) => icmp::complain(desk, frame, meta, problem),
+                    ErrorReply::UnknownTeid | ErrorReply::UnknownExtension => {
+                        signalling::complain(desk, frame, meta, reply)
                     }
                 };
                 return Ok(());
@@ -263,7 +270,7 @@ impl Services {
         };
         let kind = consumed?;
         desk.counts.consumed(kind, 1);
-        desk.trace(item.traced, TraceStep::Consumed(kind));
+        desk.trace(meta.traced, TraceStep::Consumed(kind));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use pipeline_spec::{Consumed, DropReason, InstanceId, Time, TraceStep, Wait};
 
 use super::desk::Desk;
 use super::timers::Timers;
-use crate::job::{Extent, Flags, Item, Next};
+use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::wire::fragment;
 use crate::wire::ip::{self, Fragment, Header};
 
@@ -41,7 +41,7 @@ struct Partial {
     /// By offset.
     pieces: BTreeMap<usize, Vec<u8>>,
     /// The first fragment's headers and what the worker knew of it.
-    first: Option<(Vec<u8>, Fragment, Item)>,
+    first: Option<(Vec<u8>, Fragment, PacketMeta)>,
     end: Option<usize>,
     received: usize,
     cost: usize,
@@ -70,9 +70,9 @@ impl Reassembly {
         &mut self,
         desk: &mut Desk<'_>,
         frame: &[u8],
-        item: &Item,
+        meta: &PacketMeta,
     ) -> Result<(), DropReason> {
-        let packet = item.ip.of(frame)?;
+        let packet = meta.ip.of(frame)?;
         let header = H::view(packet)?;
         let upper = header.upper(packet)?;
         let fragment = upper.fragment.ok_or(DropReason::BadFragment)?;
@@ -94,7 +94,7 @@ impl Reassembly {
             id: fragment.id,
             addresses,
             protocol: (!H::V6).then_some(upper.protocol),
-            instance: item.instance,
+            instance: meta.instance,
         };
         let cost = packet.len() + OVERHEAD;
         while self.packets.len() >= PACKETS || self.bytes + cost > BYTES {
@@ -120,11 +120,11 @@ impl Reassembly {
             return Err(DropReason::BadFragment);
         }
         if start == 0 {
-            partial.first = Some((headers.to_vec(), fragment, *item));
+            partial.first = Some((headers.to_vec(), fragment, *meta));
         }
         partial.end = partial.end.or((!fragment.more).then_some(end));
         partial.pieces.insert(start, data.to_vec());
-        partial.traced.push(item.traced);
+        partial.traced.push(meta.traced);
         partial.ecn |= 1 << (header.class() & ip::ECN);
         (partial.received, partial.cost) = (partial.received + data.len(), partial.cost + cost);
         (self.fragments, self.bytes) = (self.fragments + 1, self.bytes + cost);
@@ -133,18 +133,18 @@ impl Reassembly {
         {
             let traced = std::mem::take(&mut whole.traced);
             match whole.join::<H>() {
-                Ok((bytes, item)) => {
+                Ok((bytes, meta)) => {
                     desk.counts
                         .consumed(Consumed::Reassembled, traced.len() - 1);
-                    for other in traced.into_iter().filter(|&own| own != item.traced) {
+                    for other in traced.into_iter().filter(|&own| own != meta.traced) {
                         desk.trace(other, TraceStep::Consumed(Consumed::Reassembled));
                     }
-                    desk.pass_on(bytes, item);
+                    desk.pass_on(bytes, meta);
                 }
                 Err(reason) => traced.iter().for_each(|&own| desk.count_drop(own, reason)),
             }
         } else {
-            desk.trace(item.traced, TraceStep::Waiting(Wait::Fragments));
+            desk.trace(meta.traced, TraceStep::Waiting(Wait::Fragments));
         }
         Ok(())
     }
@@ -186,8 +186,8 @@ impl Partial {
         !overlaps && fits_end && self.pieces.len() < FRAGMENTS_PER_PACKET
     }
 
-    fn join<H: Header>(self) -> Result<(Vec<u8>, Item), DropReason> {
-        let (mut bytes, first, mut item) = self.first.ok_or(DropReason::BadFragment)?;
+    fn join<H: Header>(self) -> Result<(Vec<u8>, PacketMeta), DropReason> {
+        let (mut bytes, first, mut meta) = self.first.ok_or(DropReason::BadFragment)?;
         self.pieces.values().for_each(|piece| bytes.extend(piece));
         if bytes.len() > u16::MAX.into() {
             return Err(DropReason::BadFragment);
@@ -201,9 +201,9 @@ impl Partial {
             let header = H::view_mut(&mut bytes)?;
             header.set_class(header.class() | ip::ECN);
         }
-        item.count_pass()?;
-        (item.next, item.ip) = (Next::Ip, Extent::new(0, bytes.len(), H::V6));
-        (item.flags, item.ticket.length) = (item.flags | Flags::UNWRAPPED, bytes.len() as u16);
-        Ok((bytes, item))
+        meta.count_pass()?;
+        (meta.next, meta.ip) = (Verdict::Ip, Extent::new(0, bytes.len(), H::V6));
+        (meta.flags, meta.ticket.length) = (meta.flags | Flags::UNWRAPPED, bytes.len() as u16);
+        Ok((bytes, meta))
     }
 }

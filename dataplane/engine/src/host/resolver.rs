@@ -10,7 +10,7 @@ use pipeline_spec::{DropReason, Mac, PortId, Time, TraceStep, Wait, limits};
 use super::desk::{Desk, Outgoing};
 use super::timers::Timers;
 use super::{arp, discovery, icmp};
-use crate::job::{Extent, Flags, Item, Next};
+use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::tables::neighbors::{Neighbor, NeighborKey};
 use crate::tables::replies::Reply;
 use crate::wire::ethernet;
@@ -80,14 +80,14 @@ impl Resolver {
         desk: &mut Desk<'_>,
         key: NeighborKey,
         frame: &[u8],
-        item: &Item,
+        meta: &PacketMeta,
     ) -> Result<(), DropReason> {
         let port = desk.view.tables.links.interface(key.interface).port;
         let waiting = Outgoing {
             bytes: frame.to_vec(),
-            item: Item {
-                next: Next::Transmit(port),
-                ..*item
+            meta: PacketMeta {
+                next: Verdict::Transmit(port),
+                ..*meta
             },
             worker: desk.worker,
         };
@@ -110,7 +110,7 @@ impl Resolver {
         if entry.held.len() >= HELD_PER_NEIGHBOR || self.held >= share {
             return Err(DropReason::NoNeighbor);
         }
-        desk.trace(item.traced, TraceStep::Waiting(Wait::Neighbor));
+        desk.trace(meta.traced, TraceStep::Waiting(Wait::Neighbor));
         entry.held.push_back(waiting);
         self.held += 1;
         Ok(())
@@ -233,7 +233,7 @@ impl Resolver {
         }
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
         for waiting in &held {
-            desk.count_drop(waiting.item.traced, DropReason::NoNeighbor);
+            desk.count_drop(waiting.meta.traced, DropReason::NoNeighbor);
             _ = report_unreachable(desk, waiting);
         }
         desk.shared.neighbors.lock().release(key);
@@ -296,11 +296,11 @@ fn release(desk: &mut Desk<'_>, mut waiting: Outgoing, mac: Mac) {
 
 fn report_unreachable(
     desk: &mut Desk<'_>,
-    Outgoing { bytes, item, .. }: &Outgoing,
+    Outgoing { bytes, meta, .. }: &Outgoing,
 ) -> Result<(), DropReason> {
     let frame = ethernet::parse(bytes)?;
     if !matches!(frame.ether_type, ethernet::IPV4 | ethernet::IPV6)
-        || item.flags.intersects(Flags::GENERATED | Flags::COPY)
+        || meta.flags.intersects(Flags::GENERATED | Flags::COPY)
     {
         return Ok(());
     }
@@ -310,5 +310,5 @@ fn report_unreachable(
         bytes.len() - frame.payload,
         frame.ether_type == ethernet::IPV6,
     );
-    icmp::complain(desk, bytes, &Item { ip, ..*item }, Problem::NoHost)
+    icmp::complain(desk, bytes, &PacketMeta { ip, ..*meta }, Problem::NoHost)
 }

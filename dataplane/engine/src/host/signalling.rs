@@ -6,18 +6,18 @@ use pipeline_spec::{DropReason, Event, GTPU_PORT, Generated, Teid};
 
 use super::desk::Desk;
 use super::echo::Echoes;
-use crate::job::{Complaint, Extent, Flags, Item, Next};
+use crate::job::{ErrorReply, Extent, Flags, PacketMeta, Verdict};
 use crate::shared::Injected;
 use crate::tables::replies::Reply;
 use crate::wire::ip::{Header, by_family};
 use crate::wire::{be16, gtpu, transport};
 
 /// The sender's address and the node's.
-fn ends(frame: &[u8], item: &Item) -> Result<(SocketAddr, SocketAddr), DropReason> {
-    let port = be16(frame, usize::from(item.outer.gtpu) - transport::UDP_LEN)
+fn ends(frame: &[u8], meta: &PacketMeta) -> Result<(SocketAddr, SocketAddr), DropReason> {
+    let port = be16(frame, usize::from(meta.outer.gtpu) - transport::UDP_LEN)
         .ok_or(DropReason::Truncated)?;
-    by_family!(item.outer.ip.v6, |H| {
-        let header = H::view(item.outer.ip.of(frame)?)?;
+    by_family!(meta.outer.ip.v6, |H| {
+        let header = H::view(meta.outer.ip.of(frame)?)?;
         Ok((
             (H::address(header.source()), port).into(),
             (H::address(header.destination()), GTPU_PORT).into(),
@@ -29,10 +29,10 @@ pub(super) fn receive(
     desk: &mut Desk<'_>,
     echoes: &mut Echoes,
     frame: &[u8],
-    item: &Item,
+    meta: &PacketMeta,
 ) -> Result<(), DropReason> {
-    let (peer, own) = ends(frame, item)?;
-    let bytes = &frame[item.outer.gtpu.into()..];
+    let (peer, own) = ends(frame, meta)?;
+    let bytes = &frame[meta.outer.gtpu.into()..];
     let (message, sequence) = (gtpu::parse(bytes)?, gtpu::sequence(bytes));
     match message.kind {
         gtpu::ECHO_REQUEST => {
@@ -41,7 +41,7 @@ pub(super) fn receive(
             desk.reply(
                 Generated::GtpSignalling,
                 transport::udp_packet(own, peer, &response),
-                item,
+                meta,
             );
         }
         gtpu::ECHO_RESPONSE => echoes.answered(desk, peer.ip(), sequence),
@@ -52,7 +52,7 @@ pub(super) fn receive(
             let mut sessions: Vec<_> = desk
                 .view
                 .find_by_remote(peer, teid)
-                .map(|lane| lane.program.session)
+                .map(|entry| entry.record.session)
                 .collect();
             sessions.sort_unstable();
             sessions.dedup();
@@ -78,18 +78,18 @@ pub(super) fn receive(
 pub(super) fn complain(
     desk: &mut Desk<'_>,
     frame: &[u8],
-    item: &Item,
-    complaint: Complaint,
+    meta: &PacketMeta,
+    reply: ErrorReply,
 ) -> Result<(), DropReason> {
-    let (peer, own) = ends(frame, item)?;
-    let message = match complaint {
-        Complaint::UnknownTeid => gtpu::error_indication(item.id, own.ip()),
+    let (peer, own) = ends(frame, meta)?;
+    let message = match reply {
+        ErrorReply::UnknownTeid => gtpu::error_indication(meta.id, own.ip()),
         _ => gtpu::supported_extensions(),
     };
     desk.reply(
         Generated::GtpSignalling,
         transport::udp_packet(own, (peer.ip(), GTPU_PORT).into(), &message),
-        item,
+        meta,
     );
     Ok(())
 }
@@ -103,13 +103,13 @@ pub(super) fn inject(desk: &mut Desk<'_>) {
     for (address, message) in waiting {
         let own = (address, GTPU_PORT).into();
         let bytes = transport::udp_packet(own, own, &message);
-        let mut item = Item {
-            next: Next::Ip,
+        let mut meta = PacketMeta {
+            next: Verdict::Ip,
             ip: Extent::new(0, bytes.len(), address.is_ipv6()),
             flags: Flags::UNWRAPPED,
-            ..Item::default()
+            ..PacketMeta::default()
         };
-        item.ticket.length = bytes.len() as u16;
-        desk.pass_on(bytes, item);
+        meta.ticket.length = bytes.len() as u16;
+        desk.pass_on(bytes, meta);
     }
 }

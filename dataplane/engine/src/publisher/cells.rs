@@ -1,10 +1,10 @@
 //! Handing out the words of cache lines to meters, counters and sequence numbers.
 
 use crate::tables::arena::{Arena, Positions};
-use crate::tables::lane::{Line, Status, WORDS};
+use crate::tables::state::{SessionState, Status, WORDS};
 
-/// The bit that says a line is a lane's. The words have the bits below it.
-const LANE: u8 = 1 << WORDS;
+/// The bit that says a line is an entry's. The words have the bits below it.
+const ENTRY: u8 = 1 << WORDS;
 
 /// One or more adjacent words of a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +24,8 @@ impl Cell {
     }
 }
 
-/// A line is free once neither its lane nor any of its words is in use, so a meter that sessions
-/// share can outlive the lane that it sits beside.
+/// A line is free once neither its entry nor any of its words is in use, so a meter that sessions
+/// share can outlive the entry that it sits beside.
 #[derive(Default)]
 pub(super) struct Cells {
     positions: Positions,
@@ -43,9 +43,9 @@ impl Cells {
         line
     }
 
-    pub fn take_lane(&mut self, lines: &Arena<Line>) -> u32 {
+    pub fn take_entry(&mut self, lines: &Arena<SessionState>) -> u32 {
         let line = self.new_line();
-        self.used[line as usize] = LANE;
+        self.used[line as usize] = ENTRY;
         lines.make(line).set_status(Status::default());
         line
     }
@@ -53,7 +53,7 @@ impl Cells {
     /// Zeroed words in the first of `near` that has room, or else in a new line.
     pub fn take(
         &mut self,
-        lines: &Arena<Line>,
+        lines: &Arena<SessionState>,
         near: impl Iterator<Item = u32>,
         words: usize,
     ) -> Cell {
@@ -72,8 +72,8 @@ impl Cells {
         cell
     }
 
-    pub fn free_lane(&mut self, line: u32) {
-        self.free_bits(line, LANE);
+    pub fn free_entry(&mut self, line: u32) {
+        self.free_bits(line, ENTRY);
     }
 
     pub fn free(&mut self, cell: Cell) {

@@ -7,14 +7,14 @@ use pipeline_spec::{
     SessionId, Slicing, StaticNeighbor, Step, Table, TableId, limits,
 };
 
-use super::keys::Entrance;
+use super::keys::SessionKey;
 use super::paths::Paths;
 use super::sessions::Sessions;
-use super::{Press, check, network, slices};
+use super::{Publication, check, network, slices};
 use crate::classifier::Classifier;
 use crate::selectors::Selectors;
 use crate::tables::View;
-use crate::tables::directory::{Door, LINES};
+use crate::tables::directory::{IngressKey, LINES};
 use crate::tables::network::Network;
 
 /// A commit that can no longer fail.
@@ -46,7 +46,7 @@ enum Claim {
     Tunnel(LocalTunnel),
     Prefix(InstanceId, IpNet),
     /// In a tunnel without an identifier, which instances share.
-    PrefixIn(Entrance, IpNet),
+    PrefixIn(SessionKey, IpNet),
 }
 
 fn entity(change: &Change) -> Option<Entity> {
@@ -62,13 +62,13 @@ fn entity(change: &Change) -> Option<Entity> {
 
 impl<'c> Commit<'c> {
     pub fn check(
-        press: &Press<'_>,
+        publication: &Publication<'_>,
         changes: &'c [Change],
         static_routes: &[Route],
         sessions: &Sessions,
         paths: &Paths,
     ) -> Result<Self, Refusal> {
-        let (view, links) = (press.view(), &press.shared.tables.links);
+        let (view, links) = (publication.view(), &publication.shared.tables.links);
         let last: HashMap<Entity, usize> = changes
             .iter()
             .enumerate()
@@ -104,7 +104,7 @@ impl<'c> Commit<'c> {
                     Change::RemoveTable(id) => commit.removed_tables.push(*id),
                     Change::SetRouting(routing) => {
                         let routes = commit.statics.map_or(static_routes, |(routes, _)| routes);
-                        commit.network = Some(network::build(press.shared, routes, routing)?)
+                        commit.network = Some(network::build(publication.shared, routes, routing)?)
                     }
                     Change::SetStatics {
                         routes,
@@ -112,7 +112,7 @@ impl<'c> Commit<'c> {
                         routing,
                     } => {
                         check::neighbors(links.interfaces.len(), neighbors)?;
-                        commit.network = Some(network::build(press.shared, routes, routing)?);
+                        commit.network = Some(network::build(publication.shared, routes, routing)?);
                         commit.statics = Some((routes, neighbors));
                     }
                     Change::SetSlicing(slicing) => {
@@ -165,20 +165,20 @@ impl<'c> Commit<'c> {
                 let Ingress::Tunnel(tunnel, _) = rule.ingress else {
                     continue;
                 };
-                let entrance = Entrance::of(view.tables, wanted.instance, rule.ingress);
-                let entrance = entrance.ok_or(Refusal::NotLocal {
+                let key = SessionKey::of(view.tables, wanted.instance, rule.ingress);
+                let key = key.ok_or(Refusal::NotLocal {
                     session,
                     address: tunnel.address,
                 })?;
-                if entrance.door.has_id() {
+                if key.ingress.has_id() {
                     claim(Claim::Tunnel(tunnel), tunnel_holder(view, &tunnel))?;
                     continue;
                 }
                 for prefix in wanted.prefixes.iter().map(IpNet::trunc) {
-                    let holder = view.find_by_prefix(entrance.door, entrance.from, prefix);
+                    let holder = view.find_by_prefix(key.ingress, key.from, prefix);
                     claim(
-                        Claim::PrefixIn(entrance, prefix),
-                        holder.map(|lane| lane.program.session),
+                        Claim::PrefixIn(key, prefix),
+                        holder.map(|entry| entry.record.session),
                     )?;
                 }
             }
@@ -245,12 +245,12 @@ impl<'c> Commit<'c> {
 }
 
 pub(super) fn tunnel_holder(view: View<'_>, tunnel: &LocalTunnel) -> Option<SessionId> {
-    let entrance = Entrance::of(
+    let key = SessionKey::of(
         view.tables,
         InstanceId::DEFAULT,
         Ingress::Tunnel(*tunnel, Check::Nothing),
     )?;
-    Some(view.find_by_id(entrance.door, entrance.id)?.program.session)
+    Some(view.find_by_id(key.ingress, key.id)?.record.session)
 }
 
 pub(super) fn prefix_holder(
@@ -258,12 +258,11 @@ pub(super) fn prefix_holder(
     instance: InstanceId,
     prefix: IpNet,
 ) -> Option<SessionId> {
-    let doors = [Check::Destination, Check::Source].map(|side| Door::plain(instance, side));
+    let keys = [Check::Destination, Check::Source].map(|side| IngressKey::plain(instance, side));
     Some(
-        doors
-            .into_iter()
-            .find_map(|door| view.find_by_prefix(door, 0, prefix))?
-            .program
+        keys.into_iter()
+            .find_map(|ingress| view.find_by_prefix(ingress, 0, prefix))?
+            .record
             .session,
     )
 }

@@ -1,4 +1,4 @@
-//! Turning the rules of one entrance into a program.
+//! Turning the rules of one key into a record.
 
 use std::sync::Arc;
 
@@ -10,16 +10,17 @@ use pipeline_spec::{
 use smallvec::SmallVec;
 
 use super::cells::Cell;
-use super::keys::Entrance;
+use super::keys::SessionKey;
 use crate::meter::Bucket;
 use crate::tables::Tables;
 use crate::tables::directory::Course;
 use crate::tables::index::fold;
-use crate::tables::lane::{HOME_COUNTER, HOME_METER};
 use crate::tables::path::PathId;
-use crate::tables::program::{
-    Action, INLINE_OPERANDS, Meter, More, Operand, Place, Policy, Program, Rule, Shape, Tunnel,
+use crate::tables::record::{
+    Action, INLINE_OPERANDS, Meter, More, Operand, Place, Policy, Rule, RuleSet, SessionRecord,
+    Tunnel,
 };
+use crate::tables::state::{HOME_COUNTER, HOME_METER};
 use crate::wire::{ip, tunnel_header_length};
 
 /// Names a piece of a session's state.
@@ -31,69 +32,69 @@ pub(super) enum State {
     Sequence(u32),
 }
 
-/// Where a program's state and paths come from.
-pub(super) trait Supplies {
+/// Where a record's state and paths come from.
+pub(super) trait Resources {
     fn cell(&mut self, state: State, line: u32) -> Cell;
     fn path(&mut self, tunnel: &RemoteTunnel) -> PathId;
 }
 
-/// The shapes in use, so that equal ones are shared.
+/// The rule sets in use, so that equal ones are shared.
 #[derive(Default)]
-pub(super) struct Shapes {
-    known: HashSet<Arc<Shape>>,
+pub(super) struct RuleSets {
+    known: HashSet<Arc<RuleSet>>,
     sweep_at: usize,
 }
 
-impl Shapes {
-    fn share(&mut self, shape: Shape) -> Arc<Shape> {
-        if let Some(known) = self.known.get(&shape) {
+impl RuleSets {
+    fn share(&mut self, rule_set: RuleSet) -> Arc<RuleSet> {
+        if let Some(known) = self.known.get(&rule_set) {
             return known.clone();
         }
         if self.known.len() >= self.sweep_at {
             self.known.retain(|known| Arc::strong_count(known) > 1);
             self.sweep_at = (2 * self.known.len()).max(64);
         }
-        let shape = Arc::new(shape);
-        self.known.insert(shape.clone());
-        shape
+        let rule_set = Arc::new(rule_set);
+        self.known.insert(rule_set.clone());
+        rule_set
     }
 }
 
-/// Keeps operands of different kinds apart, so that a chance equality makes no new shape.
+/// Keeps operands of different kinds apart, so that a chance equality makes no new rule set.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Value {
-    Line(u32),
+    SessionState(u32),
     Path(u32),
     Id(u32),
 }
 
 pub(super) struct Compiler<'a, S> {
     tables: &'a Tables,
-    supplies: &'a mut S,
+    resources: &'a mut S,
     line: u32,
     operands: SmallVec<[Value; 8]>,
 }
 
-impl<'a, S: Supplies> Compiler<'a, S> {
-    pub fn new(tables: &'a Tables, supplies: &'a mut S, line: u32) -> Self {
+impl<'a, S: Resources> Compiler<'a, S> {
+    pub fn new(tables: &'a Tables, resources: &'a mut S, line: u32) -> Self {
         Self {
             tables,
-            supplies,
+            resources,
             line,
             operands: SmallVec::new(),
         }
     }
 
-    pub fn program(
+    pub fn record(
         mut self,
-        shapes: &mut Shapes,
+        rule_sets: &mut RuleSets,
         id: SessionId,
         session: &Session,
         owner: u8,
-        entrance: Entrance,
+        key: SessionKey,
         rules: &[&spec::Rule],
-    ) -> Program {
-        // The last rule is the default bearer, so its state gets the lane's own line.
+    ) -> SessionRecord {
+        // The last rule is the default bearer, so its state gets the entry's own line.
         let mut rules: Box<[Rule]> = rules.iter().rev().map(|rule| self.rule(rule)).collect();
         rules.reverse();
         let (mut v4, mut v6, mut prefixes) = (None, None, Vec::new());
@@ -107,14 +108,14 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                 _ => {}
             }
         }
-        let door = entrance.door;
+        let ingress = key.ingress;
         let course = rules
             .first()
-            .map_or(Course::Other, |rule| rule.course(door));
-        let shape = shapes.share(Shape {
-            door,
-            seal: door.sealed(owner, course),
-            from: entrance.from,
+            .map_or(Course::Other, |rule| rule.course(ingress));
+        let rule_set = rule_sets.share(RuleSet {
+            ingress,
+            seal: ingress.sealed(owner, course),
+            from: key.from,
             owner,
             instance: session.instance,
             v4_mask: v4.map(|net| net.netmask().to_bits()),
@@ -127,18 +128,18 @@ impl<'a, S: Supplies> Compiler<'a, S> {
         let mut values = self
             .operands
             .iter()
-            .map(|&(Value::Line(value) | Value::Path(value) | Value::Id(value))| value);
+            .map(|&(Value::SessionState(value) | Value::Path(value) | Value::Id(value))| value);
         let operands: [u32; INLINE_OPERANDS] = std::array::from_fn(|_| values.next().unwrap_or(0));
         let more = More {
             prefixes: prefixes.into(),
             operands: values.collect(),
         };
-        Program {
-            shape,
-            id: entrance.id,
+        SessionRecord {
+            rule_set,
+            id: key.id,
             v4: v4.map_or(0, |net| net.addr().to_bits()),
             v6: v6.map_or(0, |net| (net.addr().to_bits() >> 64) as u64),
-            idle_spell: 0,
+            idle_period: 0,
             operands,
             session: id,
             more: (!more.prefixes.is_empty() || !more.operands.is_empty()).then(|| Box::new(more)),
@@ -151,7 +152,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
             qfi: rule.qfi,
             check: match rule.ingress {
                 Ingress::Tunnel(_, check) => check,
-                // The address was checked in finding the lane.
+                // The address was checked in finding the entry.
                 Ingress::ToUe | Ingress::FromUe => Check::Nothing,
             },
             filters: rule.filters.iter().map(Into::into).collect(),
@@ -202,7 +203,7 @@ impl<'a, S: Supplies> Compiler<'a, S> {
                 Action::Route((*hop != NextHop::default()).then(|| Box::new(hop.clone())))
             }
             spec::Action::Tunnel(tunnel) => {
-                let (path, id) = (self.supplies.path(tunnel), tunnel.format.id().unwrap_or(0));
+                let (path, id) = (self.resources.path(tunnel), tunnel.format.id().unwrap_or(0));
                 let numbering =
                     State::Sequence((fold(ip::bits(tunnel.destination)) >> 32) as u32 ^ id);
                 Action::Tunnel(Tunnel {
@@ -230,8 +231,9 @@ impl<'a, S: Supplies> Compiler<'a, S> {
     }
 
     fn place(&mut self, state: State) -> Place {
-        let cell = self.supplies.cell(state, self.line);
-        let line = (cell.line() != self.line).then(|| self.operand(Value::Line(cell.line())));
+        let cell = self.resources.cell(state, self.line);
+        let line =
+            (cell.line() != self.line).then(|| self.operand(Value::SessionState(cell.line())));
         Place {
             line,
             word: cell.word() as u8,

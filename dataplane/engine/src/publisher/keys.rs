@@ -1,29 +1,29 @@
-//! The index entries that lead to a program, and keeping the directory in step with them.
+//! The index entries that lead to a record, and keeping the directory in step with them.
 
 use foldhash::HashMap;
 use ipnet::IpNet;
 use pipeline_spec::{Check, Ingress, InstanceId, TunnelKey};
 use smallvec::SmallVec;
 
-use super::Press;
-use crate::tables::directory::{Door, Hint, Kind, hash_remote};
+use super::Publication;
+use crate::tables::directory::{IndexValue, IngressKey, Kind, hash_remote};
 use crate::tables::index::{Hash, IndexWriter};
-use crate::tables::program::Program;
+use crate::tables::record::SessionRecord;
 use crate::tables::{Tables, View};
 use crate::wire::ip;
 
-/// Rules with the same entrance share a lane.
+/// Rules with the same key share an entry.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Entrance {
-    pub door: Door,
+pub(super) struct SessionKey {
+    pub ingress: IngressKey,
     pub from: u128,
     pub id: u32,
 }
 
-impl Entrance {
-    pub fn plain(door: Door) -> Self {
+impl SessionKey {
+    pub fn plain(ingress: IngressKey) -> Self {
         Self {
-            door,
+            ingress,
             from: 0,
             id: 0,
         }
@@ -32,18 +32,22 @@ impl Entrance {
     /// `None` for a tunnel to an address that is not the node's.
     pub fn of(tables: &Tables, instance: InstanceId, ingress: Ingress) -> Option<Self> {
         let (tunnel, side) = match ingress {
-            Ingress::ToUe => return Some(Self::plain(Door::plain(instance, Check::Destination))),
-            Ingress::FromUe => return Some(Self::plain(Door::plain(instance, Check::Source))),
+            Ingress::ToUe => {
+                return Some(Self::plain(IngressKey::plain(instance, Check::Destination)));
+            }
+            Ingress::FromUe => {
+                return Some(Self::plain(IngressKey::plain(instance, Check::Source)));
+            }
             Ingress::Tunnel(tunnel, side) => (tunnel, side),
         };
         let endpoint = tables.links.endpoints.find(tunnel.address)?;
         let with_id = |kind, id| Self {
-            door: Door::tunnel(kind, endpoint),
+            ingress: IngressKey::tunnel(kind, endpoint),
             from: 0,
             id,
         };
         let with_peer = |kind, from| Self {
-            door: Door::tunnel(kind, endpoint).facing(side),
+            ingress: IngressKey::tunnel(kind, endpoint).facing(side),
             from: ip::bits(from),
             id: 0,
         };
@@ -56,11 +60,11 @@ impl Entrance {
         })
     }
 
-    pub fn of_program(program: &Program) -> Self {
+    pub fn of_record(record: &SessionRecord) -> Self {
         Self {
-            door: program.shape.door,
-            from: program.shape.from,
-            id: program.id,
+            ingress: record.rule_set.ingress,
+            from: record.rule_set.from,
+            id: record.id,
         }
     }
 }
@@ -69,38 +73,38 @@ impl Entrance {
 pub(super) struct Key {
     index: Which,
     hash: Hash,
-    hint: Hint,
+    value: IndexValue,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Which {
     Id,
-    Prefix(Door, IpNet),
+    Prefix(IngressKey, IpNet),
     Remote,
 }
 
-pub(super) fn keys_of(view: View<'_>, line: u32, program: &Program) -> SmallVec<[Key; 4]> {
-    let Entrance { door, from, id } = Entrance::of_program(program);
+pub(super) fn keys_of(view: View<'_>, line: u32, record: &SessionRecord) -> SmallVec<[Key; 4]> {
+    let SessionKey { ingress, from, id } = SessionKey::of_record(record);
     let key = |index, hash| Key {
         index,
         hash,
-        hint: Hint::new(program.shape.owner, line),
+        value: IndexValue::new(record.rule_set.owner, line),
     };
     let mut keys = SmallVec::new();
-    if door.has_id() {
-        keys.push(key(Which::Id, door.hash_id(id)));
+    if ingress.has_id() {
+        keys.push(key(Which::Id, ingress.hash_id(id)));
     } else {
-        keys.extend(program.prefixes().map(|prefix| {
-            let hash = door.hash_prefix(
+        keys.extend(record.prefixes().map(|prefix| {
+            let hash = ingress.hash_prefix(
                 from,
                 prefix.addr().is_ipv6(),
                 ip::bits(prefix.addr()),
                 prefix.prefix_len(),
             );
-            key(Which::Prefix(door, prefix), hash)
+            key(Which::Prefix(ingress, prefix), hash)
         }));
     }
-    for (path, teid) in program.remote_teids() {
+    for (path, teid) in record.remote_teids() {
         let remote = view
             .path(path)
             .map(|path| key(Which::Remote, hash_remote(path.key.destination, teid)));
@@ -119,22 +123,28 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    pub fn set(&mut self, press: &mut Press<'_>, key: Key, present: bool) {
-        let directory = &press.shared.tables.directory;
+    pub fn set(&mut self, publication: &mut Publication<'_>, key: Key, present: bool) {
+        let directory = &publication.shared.tables.directory;
         let (writer, index) = match key.index {
             Which::Id => (&mut self.by_id, &directory.by_id),
             Which::Prefix(..) => (&mut self.by_prefix, &directory.by_prefix),
             Which::Remote => (&mut self.by_remote, &directory.by_remote),
         };
         if present {
-            writer.insert(index, press.guard, press.retired, key.hash, key.hint.0);
+            writer.insert(
+                index,
+                publication.guard,
+                publication.retired,
+                key.hash,
+                key.value.0,
+            );
         } else {
-            writer.remove(index, press.guard, key.hash, key.hint.0);
+            writer.remove(index, publication.guard, key.hash, key.value.0);
         }
-        let Which::Prefix(door, prefix) = key.index else {
+        let Which::Prefix(ingress, prefix) = key.index else {
             return;
         };
-        for group in door.groups(prefix) {
+        for group in ingress.groups(prefix) {
             let count = self
                 .lengths
                 .entry((group, prefix.prefix_len()))

@@ -55,14 +55,14 @@ pub struct Publisher {
 }
 
 /// What each part of the publisher needs to publish.
-struct Press<'a> {
+struct Publication<'a> {
     shared: &'a Shared,
     guard: &'a Guard<'a>,
     retired: &'a mut Retired,
     reclaim: &'a mut Reclaim,
 }
 
-impl<'a> Press<'a> {
+impl<'a> Publication<'a> {
     /// The tables as they are now.
     fn view(&self) -> View<'a> {
         self.shared.tables.view(self.guard)
@@ -101,15 +101,15 @@ impl Publisher {
 impl Pipeline for Publisher {
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
         let (shared, guard) = (&*self.shared, &self.reader.get_mut().pin());
-        let press = &mut Press {
+        let publication = &mut Publication {
             shared,
             guard,
             retired: &mut self.retired,
             reclaim: &mut self.reclaim,
         };
-        reclaim::reuse(press, &mut self.sessions, &mut self.paths);
+        reclaim::reuse(publication, &mut self.sessions, &mut self.paths);
         let commit = Commit::check(
-            press,
+            publication,
             &changes,
             &self.static_routes,
             &self.sessions,
@@ -118,7 +118,7 @@ impl Pipeline for Publisher {
         // What others refer to comes first, and goes last.
         for (id, table, classifier) in commit.tables {
             self.rule_tables.put(
-                press,
+                publication,
                 &mut self.paths,
                 &self.sessions,
                 id,
@@ -131,27 +131,31 @@ impl Pipeline for Publisher {
             shared.neighbors.lock().set_statics(neighbors);
         }
         if let Some(network) = commit.network {
-            shared.tables.network.store(Some(network), press.retired);
-            self.paths.reroute(press);
+            shared
+                .tables
+                .network
+                .store(Some(network), publication.retired);
+            self.paths.reroute(publication);
         }
         if let Some((slicing, selectors)) = commit.slicing {
             self.slices
-                .publish(shared, guard, press.retired, slicing, selectors);
+                .publish(shared, guard, publication.retired, slicing, selectors);
         }
         for &(id, tunnel) in &commit.end_markers {
-            self.sessions.mark_end(press, &mut self.paths, id, tunnel);
+            self.sessions
+                .mark_end(publication, &mut self.paths, id, tunnel);
         }
         self.sessions
-            .apply(press, &mut self.paths, &commit.sessions);
+            .apply(publication, &mut self.paths, &commit.sessions);
         self.rule_tables.follow(
-            press,
+            publication,
             &self.sessions,
             commit.sessions.iter().map(|change| change.0),
         );
         commit
             .removed_tables
             .into_iter()
-            .for_each(|id| self.rule_tables.remove(press, id));
+            .for_each(|id| self.rule_tables.remove(publication, id));
         for (tunnel, message) in commit.injected {
             shared.inject(tunnel.address, message);
         }
@@ -161,13 +165,13 @@ impl Pipeline for Publisher {
     fn settle(&mut self) {
         self.retired.synchronize();
         let guard = &self.reader.get_mut().pin();
-        let press = &mut Press {
+        let publication = &mut Publication {
             shared: &self.shared,
             guard,
             retired: &mut self.retired,
             reclaim: &mut self.reclaim,
         };
-        reclaim::after_grace(press, &mut self.sessions);
+        reclaim::after_grace(publication, &mut self.sessions);
     }
 
     fn tunnel_holder(&self, tunnel: &LocalTunnel) -> Option<SessionId> {

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use pipeline_spec::RemoteTunnel;
 
-use super::Press;
+use super::Publication;
 use crate::tables::arena::Positions;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::network::{Hop, Hops};
@@ -22,13 +22,13 @@ impl Paths {
         self.ids.len()
     }
 
-    pub fn acquire(&mut self, press: &mut Press<'_>, tunnel: &RemoteTunnel) -> PathId {
+    pub fn acquire(&mut self, publication: &mut Publication<'_>, tunnel: &RemoteTunnel) -> PathId {
         let id = *self.ids.entry(tunnel.into()).or_insert_with_key(|key| {
             let id = PathId(self.positions.take());
-            publish(press, id, key);
-            let mut peers = press.shared.peers.lock();
+            publish(publication, id, key);
+            let mut peers = publication.shared.peers.lock();
             peers.paths.entry(key.destination).or_default().push(id);
-            if key.gtpu_port.is_some() && press.shared.tables.settings.echo.is_some() {
+            if key.gtpu_port.is_some() && publication.shared.tables.settings.echo.is_some() {
                 peers.new.push(key.destination);
             }
             id
@@ -39,9 +39,9 @@ impl Paths {
         id
     }
 
-    pub fn release(&mut self, press: &mut Press<'_>, id: PathId) {
+    pub fn release(&mut self, publication: &mut Publication<'_>, id: PathId) {
         self.users[id.0 as usize] -= 1;
-        let Some(path) = press
+        let Some(path) = publication
             .view()
             .path(id)
             .filter(|_| self.users[id.0 as usize] == 0)
@@ -49,31 +49,31 @@ impl Paths {
             return;
         };
         self.ids.remove(&path.key);
-        let mut peers = press.shared.peers.lock();
+        let mut peers = publication.shared.peers.lock();
         let siblings = peers.paths.entry(path.key.destination).or_default();
         siblings.retain(|other| *other != id);
         if siblings.is_empty() {
             peers.paths.remove(&path.key.destination);
         }
-        press
+        publication
             .shared
             .tables
             .paths
             .make(id.0)
-            .store(None, press.retired);
+            .store(None, publication.retired);
         self.positions.give_back(id.0);
     }
 
-    pub fn reroute(&self, press: &mut Press<'_>) {
+    pub fn reroute(&self, publication: &mut Publication<'_>) {
         self.ids
             .iter()
-            .for_each(|(key, &id)| publish(press, id, key));
+            .for_each(|(key, &id)| publish(publication, id, key));
     }
 }
 
-fn publish(press: &mut Press<'_>, id: PathId, key: &PathKey) {
-    let (view, target) = (press.view(), key.next_hop.target(key.destination));
-    let mut neighbors = press.shared.neighbors.lock();
+fn publish(publication: &mut Publication<'_>, id: PathId, key: &PathKey) {
+    let (view, target) = (publication.view(), key.next_hop.target(key.destination));
+    let mut neighbors = publication.shared.neighbors.lock();
     let mut resolve = |hop: &Hop| {
         let on_link = || {
             neighbors.hold(NeighborKey {
@@ -99,8 +99,8 @@ fn publish(press: &mut Press<'_>, id: PathId, key: &PathKey) {
     let source = key
         .source
         .or_else(|| view.tables.links.source_for(interface?, key.destination));
-    view.tables
-        .paths
-        .make(id.0)
-        .store(Some(Path::new(key.clone(), source, hops)), press.retired);
+    view.tables.paths.make(id.0).store(
+        Some(Path::new(key.clone(), source, hops)),
+        publication.retired,
+    );
 }

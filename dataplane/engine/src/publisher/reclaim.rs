@@ -6,39 +6,39 @@ use foldhash::HashMap;
 use pipeline_spec::{CounterId, SessionId};
 use smallvec::SmallVec;
 
-use super::Press;
+use super::Publication;
 use super::cells::Cell;
 use super::keys::Key;
 use super::paths::Paths;
 use super::sessions::Sessions;
 use crate::notices::Notice;
-use crate::tables::lane::Fed;
 use crate::tables::path::PathId;
+use crate::tables::state::QueuedIn;
 
 #[derive(Default)]
 pub(super) struct Reclaim {
     /// Index entries that lead to nothing now.
     pub keys: Vec<Key>,
-    /// Lanes that may hold packets and have stopped buffering, each with the worker that has them.
+    /// Entries that may hold packets and have stopped buffering, each with the worker that has them.
     pub woken: Vec<(usize, u32)>,
     pub end_markers: Vec<EndMarker>,
-    pub spare: Vec<Spare>,
+    pub spare: Vec<Released>,
     /// Counters that are gone, but can still be read.
     pub counters: HashMap<(SessionId, CounterId), Cell>,
     is_settled: bool,
     /// Free for reuse once each worker has read its notices up to the mark.
-    waiting: VecDeque<(SmallVec<[u64; 4]>, Vec<Spare>)>,
+    waiting: VecDeque<(SmallVec<[u64; 4]>, Vec<Released>)>,
 }
 
 pub(super) struct EndMarker {
     pub owner: usize,
-    pub lanes: SmallVec<[u32; 4]>,
+    pub entries: SmallVec<[u32; 4]>,
     pub path: PathId,
     pub teid: u32,
 }
 
-pub(super) enum Spare {
-    Lane(u32),
+pub(super) enum Released {
+    Entry(u32),
     Cell(Cell),
     Path(PathId),
 }
@@ -50,27 +50,37 @@ impl Reclaim {
 }
 
 /// No worker still uses a record that a commit has replaced.
-pub(super) fn after_grace(press: &mut Press<'_>, sessions: &mut Sessions) {
-    for key in std::mem::take(&mut press.reclaim.keys) {
-        sessions.keys.set(press, key, false);
+pub(super) fn after_grace(publication: &mut Publication<'_>, sessions: &mut Sessions) {
+    for key in std::mem::take(&mut publication.reclaim.keys) {
+        sessions.keys.set(publication, key, false);
     }
-    let (outboxes, reclaim) = (&press.shared.outboxes, &mut *press.reclaim);
-    let status = |line| press.shared.tables.directory.lines.make(line).status();
+    let (outboxes, reclaim) = (&publication.shared.outboxes, &mut *publication.reclaim);
+    let status = |line| {
+        publication
+            .shared
+            .tables
+            .directory
+            .lines
+            .make(line)
+            .status()
+    };
     for EndMarker {
         owner,
-        lanes,
+        entries,
         path,
         teid,
     } in reclaim.end_markers.drain(..)
     {
-        let fed = lanes
+        let queued_in = entries
             .into_iter()
-            .map(|line| status(line).fed())
-            .fold(Fed::None, Fed::and);
-        outboxes[owner]
-            .lock()
-            .post(Notice::EndMarker { path, teid, fed });
-        reclaim.spare.push(Spare::Path(path));
+            .map(|line| status(line).queued_in())
+            .fold(QueuedIn::None, QueuedIn::and);
+        outboxes[owner].lock().post(Notice::EndMarker {
+            path,
+            teid,
+            queued_in,
+        });
+        reclaim.spare.push(Released::Path(path));
     }
     for (owner, line) in reclaim.woken.drain(..) {
         if let Some(list) = status(line).list() {
@@ -90,24 +100,26 @@ pub(super) fn after_grace(press: &mut Press<'_>, sessions: &mut Sessions) {
 }
 
 /// Makes what earlier commits gave up available to this one.
-pub(super) fn reuse(press: &mut Press<'_>, sessions: &mut Sessions, paths: &mut Paths) {
-    if std::mem::take(&mut press.reclaim.is_settled) && !press.reclaim.counters.is_empty() {
-        press.reclaim.counters = HashMap::default();
+pub(super) fn reuse(publication: &mut Publication<'_>, sessions: &mut Sessions, paths: &mut Paths) {
+    if std::mem::take(&mut publication.reclaim.is_settled)
+        && !publication.reclaim.counters.is_empty()
+    {
+        publication.reclaim.counters = HashMap::default();
     }
-    let outboxes = &press.shared.outboxes;
+    let outboxes = &publication.shared.outboxes;
     let is_read = |marks: &[u64]| {
         outboxes
             .iter()
             .zip(marks)
             .all(|(outbox, &mark)| outbox.lock().has_passed(mark))
     };
-    while press
+    while publication
         .reclaim
         .waiting
         .front()
         .is_some_and(|(marks, _)| is_read(marks))
     {
-        for spare in press
+        for spare in publication
             .reclaim
             .waiting
             .pop_front()
@@ -115,9 +127,9 @@ pub(super) fn reuse(press: &mut Press<'_>, sessions: &mut Sessions, paths: &mut 
             .flat_map(|batch| batch.1)
         {
             match spare {
-                Spare::Lane(line) => sessions.cells.free_lane(line),
-                Spare::Cell(cell) => sessions.cells.free(cell),
-                Spare::Path(path) => paths.release(press, path),
+                Released::Entry(line) => sessions.cells.free_entry(line),
+                Released::Cell(cell) => sessions.cells.free(cell),
+                Released::Path(path) => paths.release(publication, path),
             }
         }
     }

@@ -5,25 +5,25 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use pipeline_spec::{self as spec, Check, SessionId, Table, TableId};
 
-use super::Press;
+use super::Publication;
 use super::paths::Paths;
-use super::reclaim::Spare;
+use super::reclaim::Released;
 use super::sessions::Sessions;
 use crate::classifier::Classifier;
 use crate::meter::{Bucket, Leases};
-use crate::tables::directory::Door;
-use crate::tables::rule_table::{Rule, RuleTable, Step, Whereabouts};
+use crate::tables::directory::IngressKey;
+use crate::tables::rule_table::{CopyTarget, Rule, RuleTable, Step};
 
 #[derive(Default)]
 pub(super) struct RuleTables {
     /// The sessions that some rule sends copies to.
-    targets: HashMap<SessionId, Arc<Whereabouts>>,
+    targets: HashMap<SessionId, Arc<CopyTarget>>,
 }
 
 impl RuleTables {
     pub fn put(
         &mut self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         paths: &mut Paths,
         sessions: &Sessions,
         id: TableId,
@@ -32,7 +32,10 @@ impl RuleTables {
     ) {
         self.targets
             .retain(|_, target| Arc::strong_count(target) > 1);
-        let (tables, old) = (&*press.shared.tables, press.view().rule_table(id));
+        let (tables, old) = (
+            &*publication.shared.tables,
+            publication.view().rule_table(id),
+        );
         let old: HashMap<u64, &Rule> = old
             .into_iter()
             .flat_map(|old| &old.rules)
@@ -53,7 +56,7 @@ impl RuleTables {
                 spec::Step::Forward(next_hop) => Step::Forward(next_hop.clone()),
                 spec::Step::Instance(instance) => Step::Instance(*instance),
                 spec::Step::Encapsulate(tunnel) => {
-                    Step::Encapsulate(paths.acquire(press, tunnel), tunnel.format)
+                    Step::Encapsulate(paths.acquire(publication, tunnel), tunnel.format)
                 }
                 spec::Step::SetDscp(dscp) => Step::SetDscp(*dscp),
                 spec::Step::SetSlice(slice) => Step::SetSlice(*slice),
@@ -70,7 +73,7 @@ impl RuleTables {
                 spec::Step::Rewrite(rewrite) => Step::Rewrite(*rewrite),
                 spec::Step::Copy(session) => {
                     let target = self.targets.entry(*session).or_default().clone();
-                    self.follow(press, sessions, [*session].into_iter());
+                    self.follow(publication, sessions, [*session].into_iter());
                     Step::Copy(target)
                 }
             });
@@ -89,55 +92,53 @@ impl RuleTables {
             rule_of_match: rule_of_match.collect(),
             rules: rules.collect(),
         };
-        replace(press, id, Some(table));
+        replace(publication, id, Some(table));
     }
 
-    pub fn remove(&mut self, press: &mut Press<'_>, id: TableId) {
-        if press.view().rule_table(id).is_some() {
-            replace(press, id, None);
+    pub fn remove(&mut self, publication: &mut Publication<'_>, id: TableId) {
+        if publication.view().rule_table(id).is_some() {
+            replace(publication, id, None);
         }
     }
 
     /// Points copies at where these sessions now are.
     pub fn follow(
         &self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         sessions: &Sessions,
         changed: impl Iterator<Item = SessionId>,
     ) {
         for (id, target) in changed.filter_map(|id| Some((id, self.targets.get(&id)?))) {
-            let whereabouts = sessions.lanes(press.view(), id).find_map(|lane| {
-                let shape = &lane.program.shape;
-                let prefix = lane
-                    .program
-                    .prefixes()
-                    .next()
-                    .filter(|_| shape.door == Door::plain(shape.instance, Check::Destination));
-                Some((shape.instance, prefix?))
+            let address = sessions.entries(publication.view(), id).find_map(|entry| {
+                let rule_set = &entry.record.rule_set;
+                let prefix = entry.record.prefixes().next().filter(|_| {
+                    rule_set.ingress == IngressKey::plain(rule_set.instance, Check::Destination)
+                });
+                Some((rule_set.instance, prefix?))
             });
-            target.store(whereabouts, press.retired);
+            target.store(address, publication.retired);
         }
     }
 }
 
-fn replace(press: &mut Press<'_>, id: TableId, table: Option<RuleTable>) {
-    let steps = press
+fn replace(publication: &mut Publication<'_>, id: TableId, table: Option<RuleTable>) {
+    let steps = publication
         .view()
         .rule_table(id)
         .into_iter()
         .flat_map(|old| &old.rules)
         .flat_map(|rule| &rule.steps);
-    press
+    publication
         .reclaim
         .spare
         .extend(steps.filter_map(|step| match step {
-            Step::Encapsulate(path, _) => Some(Spare::Path(*path)),
+            Step::Encapsulate(path, _) => Some(Released::Path(*path)),
             _ => None,
         }));
-    press
+    publication
         .shared
         .tables
         .rule_tables
         .make(id.0)
-        .store(table, press.retired);
+        .store(table, publication.retired);
 }

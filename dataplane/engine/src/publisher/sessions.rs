@@ -1,4 +1,4 @@
-//! Each session's lanes and state, and replacing them without a gap.
+//! Each session's entries and state, and replacing them without a gap.
 
 use foldhash::HashMap;
 use pipeline_spec::{
@@ -7,43 +7,43 @@ use pipeline_spec::{
 };
 use smallvec::SmallVec;
 
-use super::Press;
+use super::Publication;
 use super::cells::{Cell, Cells};
-use super::compile::{Compiler, Shapes, State, Supplies};
-use super::keys::{Entrance, Keys, keys_of};
+use super::compile::{Compiler, Resources, RuleSets, State};
+use super::keys::{Keys, SessionKey, keys_of};
 use super::owners::Owners;
 use super::paths::Paths;
-use super::reclaim::{EndMarker, Spare};
+use super::reclaim::{EndMarker, Released};
 use crate::tables::View;
-use crate::tables::directory::{Door, Lane};
-use crate::tables::lane::{COUNTER_WORDS, Status};
+use crate::tables::directory::{IngressKey, SessionRef};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Program};
+use crate::tables::record::{Action, SessionRecord};
+use crate::tables::state::{COUNTER_WORDS, Status};
 
 #[derive(Default)]
 pub(super) struct Sessions {
-    records: HashMap<SessionId, Record>,
+    installed: HashMap<SessionId, Installed>,
     /// The meters that a subscriber's sessions share, with how many do.
     shared_meters: HashMap<(SubscriberId, u32), (Cell, u32)>,
-    shapes: Shapes,
-    last_spell: u32,
+    rule_sets: RuleSets,
+    last_idle_period: u32,
     pub owners: Owners,
     pub cells: Cells,
     pub keys: Keys,
 }
 
 #[derive(Default)]
-struct Record {
+struct Installed {
     subscriber: SubscriberId,
-    lanes: SmallVec<[u32; 4]>,
+    entries: SmallVec<[u32; 4]>,
     state: Box<[(State, Cell)]>,
 }
 
-type Entrances<'s> = SmallVec<[(Entrance, SmallVec<[&'s spec::Rule; 4]>); 4]>;
+type Groups<'s> = SmallVec<[(SessionKey, SmallVec<[&'s spec::Rule; 4]>); 4]>;
 
 impl Sessions {
     pub fn len(&self) -> usize {
-        self.records.len()
+        self.installed.len()
     }
 
     pub fn lines(&self) -> usize {
@@ -51,25 +51,29 @@ impl Sessions {
     }
 
     pub fn contains(&self, id: SessionId) -> bool {
-        self.records.contains_key(&id)
+        self.installed.contains_key(&id)
     }
 
     pub fn counter(&self, id: SessionId, counter: CounterId) -> Option<Cell> {
-        find(&self.records.get(&id)?.state, State::Counter(counter))
+        find(&self.installed.get(&id)?.state, State::Counter(counter))
     }
 
-    pub fn lanes<'v>(&self, view: View<'v>, id: SessionId) -> impl Iterator<Item = Lane<'v>> {
-        self.records
+    pub fn entries<'v>(
+        &self,
+        view: View<'v>,
+        id: SessionId,
+    ) -> impl Iterator<Item = SessionRef<'v>> {
+        self.installed
             .get(&id)
             .into_iter()
-            .flat_map(|record| &record.lanes)
-            .filter_map(move |&line| view.lane(line))
+            .flat_map(|installed| &installed.entries)
+            .filter_map(move |&line| view.entry(line))
     }
 
     /// Call it before the session changes.
     pub fn mark_end(
         &self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         paths: &mut Paths,
         id: SessionId,
         tunnel: &RemoteTunnel,
@@ -77,104 +81,107 @@ impl Sessions {
         let TunnelFormat::Gtpu { teid, .. } = tunnel.format else {
             return;
         };
-        let record = self.records.get(&id);
+        let installed = self.installed.get(&id);
         let marker = EndMarker {
-            owner: record
-                .and_then(|record| self.owners.get(record.subscriber))
+            owner: installed
+                .and_then(|installed| self.owners.get(installed.subscriber))
                 .map_or(0, usize::from),
-            lanes: record
-                .map(|record| record.lanes.clone())
+            entries: installed
+                .map(|installed| installed.entries.clone())
                 .unwrap_or_default(),
-            path: paths.acquire(press, tunnel),
+            path: paths.acquire(publication, tunnel),
             teid: teid.0,
         };
-        press.reclaim.end_markers.push(marker);
+        publication.reclaim.end_markers.push(marker);
     }
 
     pub fn apply(
         &mut self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         paths: &mut Paths,
         changes: &[(SessionId, Option<&Session>)],
     ) {
         let mut swaps = Vec::with_capacity(2 * changes.len());
         for &(id, session) in changes {
-            let old = self.records.remove(&id);
+            let old = self.installed.remove(&id);
             let replaced = old.as_ref().map(|old| old.subscriber);
             let old = old.unwrap_or_default();
-            let new =
-                session.map(|session| self.build(press, paths, id, session, &old, &mut swaps));
-            let kept = new.as_ref().map_or(&[][..], |new| &new.lanes);
+            let new = session
+                .map(|session| self.build(publication, paths, id, session, &old, &mut swaps));
+            let kept = new.as_ref().map_or(&[][..], |new| &new.entries);
             swaps.extend(
-                old.lanes
+                old.entries
                     .iter()
                     .filter(|line| !kept.contains(line))
                     .map(|&line| (line, None)),
             );
-            self.give_up(press, id, &old, new.as_ref());
+            self.give_up(publication, id, &old, new.as_ref());
             if let Some(subscriber) = replaced {
                 self.owners.release(subscriber);
             }
-            self.records.extend(new.map(|new| (id, new)));
+            self.installed.extend(new.map(|new| (id, new)));
         }
-        // Lanes that open go first and those that close go last, so that a tunnel or prefix that
+        // Entries that open go first and those that close go last, so that a tunnel or prefix that
         // moves between them is always in one.
-        let (view, lines) = (press.view(), &press.shared.tables.directory.lines);
-        swaps.sort_by_cached_key(|(line, program)| (program.is_none(), view.lane(*line).is_some()));
-        for (line, program) in swaps {
-            if let Some(old) = view.lane(line) {
-                retire(press, old, program.as_ref());
+        let (view, lines) = (
+            publication.view(),
+            &publication.shared.tables.directory.lines,
+        );
+        swaps.sort_by_cached_key(|(line, record)| (record.is_none(), view.entry(*line).is_some()));
+        for (line, record) in swaps {
+            if let Some(old) = view.entry(line) {
+                retire(publication, old, record.as_ref());
             }
-            lines.make(line).program.store(program, press.retired);
+            lines.make(line).record.store(record, publication.retired);
         }
     }
 
     fn build(
         &mut self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         paths: &mut Paths,
         id: SessionId,
         session: &Session,
-        old: &Record,
-        swaps: &mut Vec<(u32, Option<Program>)>,
-    ) -> Record {
-        let (view, tables) = (press.view(), &*press.shared.tables);
-        let entrances = entrances(view, session);
+        old: &Installed,
+        swaps: &mut Vec<(u32, Option<SessionRecord>)>,
+    ) -> Installed {
+        let (view, tables) = (publication.view(), &*publication.shared.tables);
+        let session_keys = session_keys(view, session);
         let owner = self.owners.acquire(Rss::new(tables.workers), session);
-        // An entrance keeps its lane. A new one takes a lane that the session no longer needs,
+        // An key keeps its entry. A new one takes an entry that the session no longer needs,
         // where the state that it inherits is likely to be.
-        let mut spare: SmallVec<[Lane<'_>; 4]> = old
-            .lanes
+        let mut spare: SmallVec<[SessionRef<'_>; 4]> = old
+            .entries
             .iter()
-            .filter_map(|&line| view.lane(line))
+            .filter_map(|&line| view.entry(line))
             .collect();
-        let mut claim = |fits: &dyn Fn(Entrance) -> bool| {
+        let mut claim = |fits: &dyn Fn(SessionKey) -> bool| {
             let position = spare
                 .iter()
-                .position(|lane| fits(Entrance::of_program(lane.program)))?;
+                .position(|entry| fits(SessionKey::of_record(entry.record)))?;
             Some(spare.remove(position))
         };
-        let mut lanes: SmallVec<[_; 4]> = entrances
+        let mut entries: SmallVec<[_; 4]> = session_keys
             .iter()
-            .map(|(entrance, _)| claim(&|old| old == *entrance))
+            .map(|(key, _)| claim(&|old| old == *key))
             .collect();
-        for (lane, (entrance, _)) in lanes.iter_mut().zip(&entrances) {
-            *lane = lane.or_else(|| claim(&|old| old.door == entrance.door));
+        for (entry, (key, _)) in entries.iter_mut().zip(&session_keys) {
+            *entry = entry.or_else(|| claim(&|old| old.ingress == key.ingress));
         }
-        let mut record = Record {
+        let mut installed = Installed {
             subscriber: session.subscriber,
-            ..Record::default()
+            ..Installed::default()
         };
         let mut state = Vec::new();
-        for (before, (entrance, rules)) in lanes.into_iter().zip(entrances) {
+        for (before, (key, rules)) in entries.into_iter().zip(session_keys) {
             let line = before.map_or_else(
-                || self.cells.take_lane(&tables.directory.lines),
-                |lane| lane.position,
+                || self.cells.take_entry(&tables.directory.lines),
+                |entry| entry.position,
             );
             let (cells, shared_meters, subscriber) =
                 (&mut self.cells, &mut self.shared_meters, session.subscriber);
-            let mut supplies = SessionSupplies {
-                press,
+            let mut resources = SessionResources {
+                publication,
                 paths,
                 cells,
                 shared_meters,
@@ -182,51 +189,51 @@ impl Sessions {
                 old,
                 state: &mut state,
             };
-            let mut program = Compiler::new(tables, &mut supplies, line).program(
-                &mut self.shapes,
+            let mut record = Compiler::new(tables, &mut resources, line).record(
+                &mut self.rule_sets,
                 id,
                 session,
                 owner,
-                entrance,
+                key,
                 &rules,
             );
-            program.idle_spell = self.idle_spell(before.map(|lane| lane.program), &program);
+            record.idle_period = self.idle_period(before.map(|entry| entry.record), &record);
             let known = before
-                .map(|lane| keys_of(view, line, lane.program))
+                .map(|entry| keys_of(view, line, entry.record))
                 .unwrap_or_default();
-            let keys = keys_of(view, line, &program);
+            let keys = keys_of(view, line, &record);
             keys.iter()
                 .filter(|key| !known.contains(key))
-                .for_each(|&key| self.keys.set(press, key, true));
-            record.lanes.push(line);
-            swaps.push((line, Some(program)));
+                .for_each(|&key| self.keys.set(publication, key, true));
+            installed.entries.push(line);
+            swaps.push((line, Some(record)));
         }
-        Record {
+        Installed {
             state: state.into(),
-            ..record
+            ..installed
         }
     }
 
-    fn idle_spell(&mut self, old: Option<&Program>, new: &Program) -> u32 {
-        fn buffering(program: &Program) -> impl Iterator<Item = (spec::RuleId, &Action)> {
-            let rules = program
-                .shape
+    fn idle_period(&mut self, old: Option<&SessionRecord>, new: &SessionRecord) -> u32 {
+        fn buffering(record: &SessionRecord) -> impl Iterator<Item = (spec::RuleId, &Action)> {
+            let rules = record
+                .rule_set
                 .rules
                 .iter()
                 .filter(|rule| matches!(rule.action, Action::Buffer { .. }));
             rules.map(|rule| (rule.id, &rule.action))
         }
-        let goes_on = |old: &&Program| {
+        let goes_on = |old: &&SessionRecord| {
             buffering(old).eq(buffering(new))
-                && old.shape.owner == new.shape.owner
-                && !new.shape.drops_held
+                && old.rule_set.owner == new.rule_set.owner
+                && !new.rule_set.drops_held
         };
         match old.filter(goes_on) {
-            Some(old) => old.idle_spell,
+            Some(old) => old.idle_period,
             None if buffering(new).next().is_none() => 0,
             None => {
-                self.last_spell = self.last_spell % Status::MAX_SPELL + 1;
-                self.last_spell
+                self.last_idle_period = self.last_idle_period % Status::MAX_IDLE_PERIOD + 1;
+                self.last_idle_period
             }
         }
     }
@@ -234,10 +241,10 @@ impl Sessions {
     /// Lets go of the state that `old` had and `new` has not.
     fn give_up(
         &mut self,
-        press: &mut Press<'_>,
+        publication: &mut Publication<'_>,
         id: SessionId,
-        old: &Record,
-        new: Option<&Record>,
+        old: &Installed,
+        new: Option<&Installed>,
     ) {
         for &(state, cell) in &old.state {
             if new.is_some_and(|new| find(&new.state, state) == Some(cell)) {
@@ -255,10 +262,12 @@ impl Sessions {
                     }
                     self.shared_meters.remove(&key);
                 }
-                State::Counter(counter) => _ = press.reclaim.counters.insert((id, counter), cell),
+                State::Counter(counter) => {
+                    _ = publication.reclaim.counters.insert((id, counter), cell)
+                }
                 State::Meter(MeterId::Session(_)) | State::Sequence(_) => {}
             }
-            press.reclaim.spare.push(Spare::Cell(cell));
+            publication.reclaim.spare.push(Released::Cell(cell));
         }
     }
 }
@@ -270,67 +279,68 @@ fn find(state: &[(State, Cell)], wanted: State) -> Option<Cell> {
         .map(|entry| entry.1)
 }
 
-fn entrances<'s>(view: View<'_>, session: &'s Session) -> Entrances<'s> {
-    let mut entrances = Entrances::new();
+fn session_keys<'s>(view: View<'_>, session: &'s Session) -> Groups<'s> {
+    let mut session_keys = Groups::new();
     for rule in &session.rules {
-        let Some(entrance) = Entrance::of(view.tables, session.instance, rule.ingress) else {
+        let Some(key) = SessionKey::of(view.tables, session.instance, rule.ingress) else {
             continue;
         };
-        match entrances.iter_mut().find(|known| known.0 == entrance) {
+        match session_keys.iter_mut().find(|known| known.0 == key) {
             Some((_, rules)) => rules.push(rule),
-            None => entrances.push((entrance, [rule].into_iter().collect())),
+            None => session_keys.push((key, [rule].into_iter().collect())),
         }
     }
-    // The index is also the record of who has which prefix, so prefixes need a lane even
+    // The index is also the record of who has which prefix, so prefixes need an entry even
     // without rules.
-    let home = Door::plain(session.instance, Check::Nothing).usual(view.tables.role);
+    let home = IngressKey::plain(session.instance, Check::Nothing).usual(view.tables.role);
     if !session.prefixes.is_empty()
-        && !entrances
+        && !session_keys
             .iter()
-            .any(|known| [home, home.opposite()].contains(&known.0.door))
+            .any(|known| [home, home.opposite()].contains(&known.0.ingress))
     {
-        entrances.push((Entrance::plain(home), SmallVec::new()));
+        session_keys.push((SessionKey::plain(home), SmallVec::new()));
     }
-    entrances
+    session_keys
 }
 
-/// Notes what is left to do once no worker uses the lane's present program.
-fn retire(press: &mut Press<'_>, old: Lane<'_>, new: Option<&Program>) {
-    let view = press.view();
+/// Notes what is left to do once no worker uses the entry's present record.
+fn retire(publication: &mut Publication<'_>, old: SessionRef<'_>, new: Option<&SessionRecord>) {
+    let view = publication.view();
     let kept = new
         .map(|new| keys_of(view, old.position, new))
         .unwrap_or_default();
-    let reclaim = &mut *press.reclaim;
+    let reclaim = &mut *publication.reclaim;
     reclaim.keys.extend(
-        keys_of(view, old.position, old.program)
+        keys_of(view, old.position, old.record)
             .into_iter()
             .filter(|key| !kept.contains(key)),
     );
     reclaim
         .spare
-        .extend(old.program.tunnels().map(|(.., path)| Spare::Path(path)));
-    if old.program.idle_spell != 0 && new.is_none_or(|new| new.idle_spell != old.program.idle_spell)
+        .extend(old.record.tunnels().map(|(.., path)| Released::Path(path)));
+    if old.record.idle_period != 0
+        && new.is_none_or(|new| new.idle_period != old.record.idle_period)
     {
         reclaim
             .woken
-            .push((old.program.shape.owner.into(), old.position));
+            .push((old.record.rule_set.owner.into(), old.position));
     }
     if new.is_none() {
-        reclaim.spare.push(Spare::Lane(old.position));
+        reclaim.spare.push(Released::Entry(old.position));
     }
 }
 
-struct SessionSupplies<'s, 'p> {
-    press: &'s mut Press<'p>,
+struct SessionResources<'s, 'p> {
+    publication: &'s mut Publication<'p>,
     paths: &'s mut Paths,
     cells: &'s mut Cells,
     shared_meters: &'s mut HashMap<(SubscriberId, u32), (Cell, u32)>,
     subscriber: SubscriberId,
-    old: &'s Record,
+    old: &'s Installed,
     state: &'s mut Vec<(State, Cell)>,
 }
 
-impl Supplies for SessionSupplies<'_, '_> {
+impl Resources for SessionResources<'_, '_> {
     fn cell(&mut self, state: State, line: u32) -> Cell {
         if let Some(cell) = find(self.state, state) {
             return cell;
@@ -345,7 +355,7 @@ impl Supplies for SessionSupplies<'_, '_> {
                 1
             };
             self.cells
-                .take(&self.press.shared.tables.directory.lines, near, words)
+                .take(&self.publication.shared.tables.directory.lines, near, words)
         };
         let cell = match (state, find(&self.old.state, state)) {
             (State::Meter(MeterId::Subscriber(meter)), old)
@@ -365,6 +375,6 @@ impl Supplies for SessionSupplies<'_, '_> {
     }
 
     fn path(&mut self, tunnel: &RemoteTunnel) -> PathId {
-        self.paths.acquire(self.press, tunnel)
+        self.paths.acquire(self.publication, tunnel)
     }
 }

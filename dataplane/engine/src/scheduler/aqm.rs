@@ -78,15 +78,15 @@ impl Codel {
 }
 
 /// A xorshift generator with a fixed seed, so that a replay repeats.
-pub struct Dice(u32);
+pub struct Random(u32);
 
-impl Default for Dice {
+impl Default for Random {
     fn default() -> Self {
         Self(0x9e37_79b9)
     }
 }
 
-impl Dice {
+impl Random {
     /// Whether to drop a packet above the CIR, with the queue at `level` out of `full`. The
     /// chance rises from none to certainty over a quarter of the queue.
     pub fn drops(&mut self, probability: DropProbability, level: u64, full: u64) -> bool {

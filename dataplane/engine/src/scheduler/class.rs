@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use pipeline_spec::{self as spec, ClassKey, DropProbability, Time};
 
-use super::aqm::{CEILING, Codel, Dice, Verdict};
+use super::aqm::{CEILING, Codel, Random, Verdict};
 use super::counts::{Cause, Counts};
 use super::fifo::{Entry, Fifo, Nodes};
 use super::shaper::Shaper;
 use super::share::Weight;
-use super::{FRAME, Gbr, MILLISECOND, NEVER, Nanos, Outlet, Ticket};
+use super::{FRAME, Gbr, MILLISECOND, NEVER, Nanos, Sink, Ticket};
 use crate::meter::Bucket;
 
 /// How long a packet above its GBR may wait for its turn with an assured one behind it.
@@ -99,7 +99,7 @@ impl Class {
         now: Time,
         ticket: &Ticket,
         nodes: &Nodes<P>,
-        dice: &mut Dice,
+        random: &mut Random,
     ) -> Option<Cause> {
         let after = u64::from(self.bytes) + u64::from(ticket.length);
         if self.buffer != 0 && after > self.buffer.into() && self.packets > 0 {
@@ -108,7 +108,7 @@ impl Class {
         if ticket.yellow.is_none() & self.drop_probability.is_none() {
             return None;
         }
-        self.early_refusal(now, ticket, nodes, dice)
+        self.early_refusal(now, ticket, nodes, random)
     }
 
     #[inline(never)]
@@ -117,7 +117,7 @@ impl Class {
         now: Time,
         ticket: &Ticket,
         nodes: &Nodes<P>,
-        dice: &mut Dice,
+        random: &mut Random,
     ) -> Option<Cause> {
         let probability = ticket.yellow.or_else(|| {
             let within = self.more.committed.is_some_and(|bucket| {
@@ -130,7 +130,7 @@ impl Class {
             Some(head) if self.has_backlog() => (now.0.saturating_sub(head.arrival), FULL),
             _ => return None,
         };
-        (dice.drops(probability, level, full)).then_some(Cause::AboveCir)
+        (random.drops(probability, level, full)).then_some(Cause::AboveCir)
     }
 
     #[inline]
@@ -194,7 +194,7 @@ impl Class {
     }
 
     /// Drops what has kept an assured packet waiting for too long.
-    pub fn give_way<P>(&mut self, nodes: &mut Nodes<P>, now: Nanos, out: &mut impl Outlet<P>) {
+    pub fn give_way<P>(&mut self, nodes: &mut Nodes<P>, now: Nanos, out: &mut impl Sink<P>) {
         while self.patience_ends(nodes) <= now
             && let Some((packet, _)) = self.pop_bearer(nodes)
         {
@@ -209,7 +209,7 @@ impl Class {
         &mut self,
         nodes: &mut Nodes<P>,
         turn: &mut Quantum,
-        out: &mut impl Outlet<P>,
+        out: &mut impl Sink<P>,
     ) -> u32 {
         if self.has_bearers {
             let urgent = self.is_urgent(nodes);

@@ -3,10 +3,10 @@
 use pipeline_spec::Time;
 
 use super::class::Quantum;
-use super::race::OUT;
 use super::share::TAG_LIMIT;
 use super::slice::members;
-use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Outlet, Scheduler};
+use super::tournament::OUT;
+use super::{FRAME, MICROSECOND, MILLISECOND, NEVER, Nanos, Scheduler, Sink};
 use crate::tables::prefetch;
 
 /// How much of a late poll is made up for. A worker that shares its core is preempted for about
@@ -28,7 +28,7 @@ pub fn horizon(now: Time) -> Nanos {
 impl<P> Scheduler<P> {
     /// Sends what is due, up to `room` packets. No room means that the transmit ring is full, and
     /// that time is not made up for later.
-    pub fn dequeue(&mut self, now: Time, mut room: usize, out: &mut impl Outlet<P>) {
+    pub fn dequeue(&mut self, now: Time, mut room: usize, out: &mut impl Sink<P>) {
         if self.nodes.is_empty() {
             return;
         }
@@ -50,7 +50,7 @@ impl<P> Scheduler<P> {
 
     /// Reviews the slice whose alarm is due.
     #[inline(never)]
-    fn ring(&mut self, out: &mut impl Outlet<P>) {
+    fn ring(&mut self, out: &mut impl Sink<P>) {
         let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
         let Some(at) = plan.alarms.winner() else {
             return;
@@ -82,7 +82,7 @@ impl<P> Scheduler<P> {
         now: Time,
         horizon: Nanos,
         room: usize,
-        out: &mut impl Outlet<P>,
+        out: &mut impl Sink<P>,
     ) -> usize {
         let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
         let (slice, clock) = (&mut plan.slices[at], plan.link.free_at);

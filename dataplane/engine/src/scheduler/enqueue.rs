@@ -10,7 +10,7 @@ use pipeline_spec::Time;
 use super::counts::Cause;
 use super::dequeue::horizon;
 use super::plan::Place;
-use super::{Gbr, Outlet, Scheduler, Ticket};
+use super::{Gbr, Scheduler, Sink, Ticket};
 use crate::BURST;
 use crate::tables::prefetch;
 
@@ -19,7 +19,7 @@ const RESERVE_SHIFT: u32 = 3;
 
 impl<P> Scheduler<P> {
     /// Queues or discards `packet`. It may discard an older one too, but it sends none.
-    pub fn enqueue(&mut self, now: Time, packet: P, ticket: Ticket, out: &mut impl Outlet<P>) {
+    pub fn enqueue(&mut self, now: Time, packet: P, ticket: Ticket, out: &mut impl Sink<P>) {
         self.plan.catch_up(now);
         self.admit(now, packet, &ticket, self.plan.locate(&ticket), out);
     }
@@ -31,7 +31,7 @@ impl<P> Scheduler<P> {
         now: Time,
         packets: &mut ArrayVec<(P, Ticket), BURST>,
         mut room: usize,
-        out: &mut impl Outlet<P>,
+        out: &mut impl Sink<P>,
     ) {
         let plan = &mut *self.plan;
         let mut places = [Place::default(); BURST];
@@ -66,7 +66,7 @@ impl<P> Scheduler<P> {
         packet: P,
         ticket: &Ticket,
         place: Place,
-        out: &mut impl Outlet<P>,
+        out: &mut impl Sink<P>,
     ) {
         let (plan, nodes) = (&mut *self.plan, &mut self.nodes);
         let slice = &mut plan.slices[usize::from(place.slice)];
@@ -80,7 +80,7 @@ impl<P> Scheduler<P> {
             let room = (free << plan.greed).saturating_sub(slice.packets) << 2;
             let limit = room.max(free.div_ceil(4));
             if class.packets < limit {
-                class.refusal(now, ticket, nodes, &mut self.dice)
+                class.refusal(now, ticket, nodes, &mut self.random)
             } else {
                 // A queue that grew while buffers were plenty may be too slow to give them back.
                 if class.packets > 2 * limit + 2

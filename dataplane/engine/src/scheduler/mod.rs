@@ -22,12 +22,12 @@ mod pass;
 mod plan;
 mod planner;
 mod policers;
-mod race;
 mod shaper;
 mod share;
 mod slice;
 #[cfg(test)]
 mod tests;
+mod tournament;
 
 use pipeline_spec::{DropProbability, DropReason, SliceId, Time};
 
@@ -73,7 +73,7 @@ pub enum Gbr {
 }
 
 /// Where packets go when they leave the scheduler.
-pub trait Outlet<P> {
+pub trait Sink<P> {
     fn send(&mut self, packet: P, mark_ce: bool);
 
     fn discard(&mut self, packet: P, reason: DropReason);
@@ -82,7 +82,7 @@ pub trait Outlet<P> {
 pub struct Scheduler<P> {
     nodes: Nodes<P>,
     plan: Box<Plan>,
-    dice: aqm::Dice,
+    random: aqm::Random,
 }
 
 impl<P> Scheduler<P> {
@@ -91,7 +91,7 @@ impl<P> Scheduler<P> {
         Self {
             nodes: Nodes::new(capacity),
             plan: Plan::open(),
-            dice: aqm::Dice::default(),
+            random: aqm::Random::default(),
         }
     }
 
@@ -131,7 +131,7 @@ impl<P> Scheduler<P> {
     }
 
     /// Discards all that it holds.
-    pub fn drain(&mut self, out: &mut impl Outlet<P>) {
+    pub fn drain(&mut self, out: &mut impl Sink<P>) {
         let plan = &mut *self.plan;
         for at in 0..plan.slices.len() {
             let slice = &mut plan.slices[at];

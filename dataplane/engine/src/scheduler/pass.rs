@@ -7,8 +7,8 @@ use pipeline_spec::Time;
 
 use super::Nanos;
 use super::plan::{Place, Plan};
-use super::race::OUT;
 use super::share::TAG_LIMIT;
+use super::tournament::OUT;
 
 impl Plan {
     /// An idle link earns no credit.
@@ -22,7 +22,7 @@ impl Plan {
     /// Accounts for a packet as sent, if it may leave by `horizon` and wrongs no queued one.
     #[inline(always)]
     pub(super) fn pass(&mut self, horizon: Nanos, place: Place, bytes: u32) -> bool {
-        let (clock, first) = (self.link.free_at, self.contest.least());
+        let (clock, first) = (self.link.free_at, self.ready.least());
         let slice = &mut self.slices[usize::from(place.slice)];
         let class = &mut self.classes[place.class as usize];
         if (class.packets > 0) | (clock > horizon) | (first < TAG_LIMIT)

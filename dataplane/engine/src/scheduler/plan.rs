@@ -9,10 +9,10 @@ use pipeline_spec::{self as spec, BitRate, ClassKey, ClassMatch, SliceId, Speed}
 use super::class::Class;
 use super::counts::Counts;
 use super::matching::ClassMap;
-use super::race::{OUT, Race};
 use super::shaper::Shaper;
 use super::share::{CLOCK_LIMIT, TAG_LIMIT, Weight};
 use super::slice::{OVERTAKING, Slice};
+use super::tournament::{OUT, Tournament};
 use super::{FRAME, NEVER, Nanos, Ticket};
 
 /// Preamble, FCS and the gap between frames.
@@ -31,17 +31,17 @@ pub struct Plan {
     /// A queue may hold the free buffers times two to this power.
     pub(super) greed: u32,
     /// The slices that may send, by tag. Those with an assured packet come before all others.
-    pub(super) contest: Race,
+    pub(super) ready: Tournament,
     /// Slices that have just become ready and are less than a frame ahead of their share. They
     /// go before the contest's others, and most are empty again without having entered it.
     pub(super) newcomers: VecDeque<u16>,
     /// The virtual clock of the slices.
     pub(super) clock: u64,
     /// The slices that need a review, by its time.
-    pub(super) alarms: Race,
+    pub(super) alarms: Tournament,
     pub(super) epoch: Nanos,
     /// By slice id. Traffic in no slice is at zero.
-    entrances: Box<[Entrance]>,
+    indexes: Box<[SliceIndex]>,
     pub(super) slices: Box<[Slice]>,
     pub(super) classes: Box<[Class]>,
     /// Of the classes. They are apart so that a slice's are together.
@@ -52,7 +52,7 @@ pub struct Plan {
 
 /// Leads from a slice id to the slice and its classes without touching either.
 #[derive(Clone, Copy, Default)]
-struct Entrance {
+struct SliceIndex {
     slice: u16,
     map: u16,
     first_class: u32,
@@ -104,7 +104,7 @@ impl Plan {
         let cir = |slice: &Option<&spec::Slice>| slice.map_or(BitRate(0), |slice| slice.cir);
         let weights = Weight::of(&listed.iter().map(cir).collect::<Vec<_>>());
         let last_id = given.iter().map(|slice| slice.id.0).max().unwrap_or(0);
-        let mut entrances = vec![Entrance::default(); usize::from(last_id) + 1];
+        let mut indexes = vec![SliceIndex::default(); usize::from(last_id) + 1];
         let (mut slices, mut classes, mut maps) = (Vec::new(), Vec::new(), HashMap::new());
         for (slice, weight) in listed.into_iter().zip(weights) {
             let id = slice.map_or(SliceId::NONE, |slice| slice.id);
@@ -112,7 +112,7 @@ impl Plan {
             let own = classes_of(slice);
             let map = ClassMap::new(own.iter().map(|class| &class.matches));
             let next_map = maps.len() as u16;
-            entrances[usize::from(id.0)] = Entrance {
+            indexes[usize::from(id.0)] = SliceIndex {
                 slice: slices.len() as u16,
                 map: *maps.entry(map).or_insert(next_map),
                 first_class: classes.len() as u32,
@@ -145,12 +145,12 @@ impl Plan {
             overhead: WIRE_OVERHEAD * u32::from(speed.is_some_and(|speed| speed.of_link)),
             // With every slice flooded, a few bursts' worth of buffers should still be free.
             greed: (capacity / 256 / slices.len()).clamp(1, 4).ilog2(),
-            contest: Race::new(slices.len()),
+            ready: Tournament::new(slices.len()),
             newcomers: VecDeque::with_capacity(slices.len()),
             clock: 0,
-            alarms: Race::new(slices.len()),
+            alarms: Tournament::new(slices.len()),
             epoch: 0,
-            entrances: entrances.into(),
+            indexes: indexes.into(),
             slices: slices.into(),
             tags: vec![0; classes.len()].into(),
             classes: classes.into(),
@@ -160,42 +160,42 @@ impl Plan {
 
     /// A slice that the port does not have counts as no slice, whose entrance is all zeros.
     #[inline]
-    fn entrance(&self, id: SliceId) -> Entrance {
-        (self.entrances.get(usize::from(id.0)).copied()).unwrap_or_default()
+    fn index_of(&self, id: SliceId) -> SliceIndex {
+        (self.indexes.get(usize::from(id.0)).copied()).unwrap_or_default()
     }
 
     /// Where the packets of a slice are queued.
     pub(super) fn position(&self, id: SliceId) -> usize {
-        self.entrance(id).slice.into()
+        self.index_of(id).slice.into()
     }
 
     /// The class that takes what no other does, among those that the slice's packets use.
     pub(super) fn rest(&self, id: SliceId) -> usize {
-        let entrance = self.entrance(id);
-        entrance.first_class as usize + self.maps[usize::from(entrance.map)].rest()
+        let found = self.index_of(id);
+        found.first_class as usize + self.maps[usize::from(found.map)].rest()
     }
 
     #[inline]
     pub(super) fn locate(&self, ticket: &Ticket) -> Place {
-        let entrance = self.entrance(ticket.slice);
-        let index = self.maps[usize::from(entrance.map)].find(ticket) as u16;
+        let found = self.index_of(ticket.slice);
+        let index = self.maps[usize::from(found.map)].find(ticket) as u16;
         Place {
-            slice: entrance.slice,
+            slice: found.slice,
             index,
-            class: entrance.first_class + u32::from(index),
+            class: found.first_class + u32::from(index),
         }
     }
 
     /// Whether no slice may send.
     #[inline]
     pub(super) fn is_idle(&self) -> bool {
-        (self.contest.least() == OUT) & self.newcomers.is_empty()
+        (self.ready.least() == OUT) & self.newcomers.is_empty()
     }
 
     /// The slice whose turn it is.
     #[inline]
     pub(super) fn next_turn(&mut self) -> Option<usize> {
-        while self.contest.least() >= TAG_LIMIT
+        while self.ready.least() >= TAG_LIMIT
             && let Some(at) = self.newcomers.pop_front()
         {
             let slice = &mut self.slices[usize::from(at)];
@@ -206,7 +206,7 @@ impl Plan {
             }
             self.review(at.into());
         }
-        self.contest.winner()
+        self.ready.winner()
     }
 
     #[inline]
@@ -246,7 +246,7 @@ impl Plan {
             key = if slice.is_newcomer { OUT } else { key };
         }
         if replace(&mut slice.key, key) != key {
-            self.contest.set(at, key);
+            self.ready.set(at, key);
         }
         if replace(&mut slice.alarm, alarm) != alarm {
             self.alarms.set(at, alarm_key(alarm, self.epoch));

@@ -1,4 +1,4 @@
-//! Finding a packet's lane: by tunnel id, or by the longest prefix of a UE address.
+//! Finding a packet's entry: by tunnel id, or by the longest prefix of a UE address.
 
 use std::net::IpAddr;
 
@@ -9,9 +9,9 @@ use super::View;
 use super::arena::Arena;
 use super::endpoints::Endpoint;
 use super::index::{Hash, Index, Slots, fold};
-use super::lane::Line;
 use super::lengths::{LengthRows, Lengths};
-use super::program::Program;
+use super::record::SessionRecord;
+use super::state::SessionState;
 use crate::wire::ip::{self, Header};
 
 pub const LINES: usize = 1 << 26;
@@ -21,7 +21,7 @@ pub struct Directory {
     pub by_prefix: Index,
     /// From a peer and the TEID that is sent to it, for Error Indications.
     pub by_remote: Index,
-    pub lines: Arena<Line>,
+    pub lines: Arena<SessionState>,
     lengths: LengthRows,
 }
 
@@ -43,10 +43,15 @@ impl Directory {
 
     /// The hash of the longest prefix that the UE's address may be in, if it may be in any.
     #[inline(always)]
-    pub fn hash_longest<H: Header>(&self, door: Door, from: u128, header: &H) -> Option<Hash> {
-        let address = door.ue_address(header);
-        let length = self.lengths(door.group(H::V6, address)).longest()?;
-        Some(door.hash_prefix(from, H::V6, address, length))
+    pub fn hash_longest<H: Header>(
+        &self,
+        ingress: IngressKey,
+        from: u128,
+        header: &H,
+    ) -> Option<Hash> {
+        let address = ingress.ue_address(header);
+        let length = self.lengths(ingress.group(H::V6, address)).longest()?;
+        Some(ingress.hash_prefix(from, H::V6, address, length))
     }
 }
 
@@ -63,9 +68,9 @@ pub enum Kind {
 /// How a packet came: plain within an instance, or in some kind of tunnel to one of the node's
 /// addresses. Where there is no tunnel id, it also says which of the packet's addresses is a UE's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Door(u32);
+pub struct IngressKey(u32);
 
-impl Door {
+impl IngressKey {
     const KIND: u32 = 7;
     const BY_SOURCE: u32 = 8;
 
@@ -79,13 +84,13 @@ impl Door {
         Self(u32::from(endpoint.0) << 16 | kind as u32)
     }
 
-    /// The same door, which is a plain one, in a form that tells the compiler so.
+    /// The same ingress key, which is a plain one, in a form that tells the compiler so.
     #[inline(always)]
     pub fn known_plain(self) -> Self {
         Self(self.0 & !Self::KIND)
     }
 
-    /// Of a plain door.
+    /// Of a plain ingress key.
     #[inline(always)]
     pub fn instance(self) -> InstanceId {
         InstanceId((self.0 >> 16) as _)
@@ -149,7 +154,7 @@ impl Door {
         Hash::of(u64::from(self.0) << 32 | u64::from(id))
     }
 
-    /// The door with a session's owner and a shape's [`Course`], so that one comparison checks all.
+    /// The ingress key with a session's owner and a rule set's [`Course`], so that one comparison checks all.
     #[inline(always)]
     pub fn sealed(self, owner: u8, course: Course) -> Seal {
         Seal(self.0 | u32::from(owner) << 8 | course as u32)
@@ -201,8 +206,8 @@ impl Door {
     }
 }
 
-/// What a shape's first rule does, if it takes every packet and has just one meter and one counter,
-/// both at home in the lane's line. Most subscribers' shapes are like that.
+/// What a rule set's first rule does, if it takes every packet and has just one meter and one counter,
+/// both at home in the entry's line. Most subscribers' rule sets are like that.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Course {
     Other = 0,
@@ -227,11 +232,11 @@ pub fn hash_remote(peer: IpAddr, teid: u32) -> Hash {
 }
 
 /// What an index entry leads to. It names the owner, so that other workers can hand a packet over
-/// without touching the lane's line.
+/// without touching the entry's line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hint(pub u32);
+pub struct IndexValue(pub u32);
 
-impl Hint {
+impl IndexValue {
     pub fn new(owner: u8, line: u32) -> Self {
         Self(u32::from(owner) * LINES as u32 + line)
     }
@@ -247,18 +252,18 @@ impl Hint {
     }
 }
 
-/// A lane with the program that one packet sees.
+/// An entry with the record that one packet sees.
 #[derive(Clone, Copy)]
-pub struct Lane<'a> {
+pub struct SessionRef<'a> {
     pub position: u32,
-    pub line: &'a Line,
-    pub program: &'a Program,
+    pub state: &'a SessionState,
+    pub record: &'a SessionRecord,
 }
 
 impl<'a> View<'a> {
     #[inline(always)]
-    pub fn index_of(&self, door: Door) -> &'a Slots {
-        if door.has_id() {
+    pub fn index_of(&self, ingress: IngressKey) -> &'a Slots {
+        if ingress.has_id() {
             self.by_id
         } else {
             self.by_prefix
@@ -266,74 +271,89 @@ impl<'a> View<'a> {
     }
 
     #[inline(always)]
-    pub fn lane(&self, position: u32) -> Option<Lane<'a>> {
+    pub fn entry(&self, position: u32) -> Option<SessionRef<'a>> {
         let line = self.tables.directory.lines.get(position)?;
-        Some(Lane {
+        Some(SessionRef {
             position,
-            line,
-            program: line.program.load(self.guard)?,
+            state: line,
+            record: line.record.load(self.guard)?,
         })
     }
 
     #[inline]
-    fn lanes(&self, slots: &'a Slots, hash: Hash) -> impl Iterator<Item = Lane<'a>> {
+    fn entries(&self, slots: &'a Slots, hash: Hash) -> impl Iterator<Item = SessionRef<'a>> {
         slots
             .candidates(hash)
-            .filter_map(|hint| self.lane(Hint(hint).line()))
+            .filter_map(|value| self.entry(IndexValue(value).line()))
     }
 
-    pub fn find_by_id(&self, door: Door, id: u32) -> Option<Lane<'a>> {
-        let mut lanes = self.lanes(self.by_id, door.hash_id(id));
-        lanes.find(|lane| lane.program.shape.door == door && lane.program.id == id)
+    pub fn find_by_id(&self, ingress: IngressKey, id: u32) -> Option<SessionRef<'a>> {
+        let mut entries = self.entries(self.by_id, ingress.hash_id(id));
+        entries.find(|entry| entry.record.rule_set.ingress == ingress && entry.record.id == id)
     }
 
     #[inline]
-    fn behind(&self, door: Door, from: u128, hash: Hash) -> impl Iterator<Item = Lane<'a>> {
-        let lanes = self.lanes(self.by_prefix, hash);
-        lanes.filter(move |lane| lane.program.shape.door == door && lane.program.shape.from == from)
+    fn behind(
+        &self,
+        ingress: IngressKey,
+        from: u128,
+        hash: Hash,
+    ) -> impl Iterator<Item = SessionRef<'a>> {
+        let entries = self.entries(self.by_prefix, hash);
+        entries.filter(move |entry| {
+            entry.record.rule_set.ingress == ingress && entry.record.rule_set.from == from
+        })
     }
 
-    /// The lane with the longest prefix that holds `address`.
+    /// The entry with the longest prefix that holds `address`.
     #[inline]
     pub fn find_by_address<H: Header>(
         &self,
-        door: Door,
+        ingress: IngressKey,
         from: u128,
         address: u128,
-    ) -> Option<Lane<'a>> {
+    ) -> Option<SessionRef<'a>> {
         self.tables
             .directory
-            .lengths(door.group(H::V6, address))
+            .lengths(ingress.group(H::V6, address))
             .iter()
             .find_map(|length| {
-                let mut lanes =
-                    self.behind(door, from, door.hash_prefix(from, H::V6, address, length));
+                let mut entries = self.behind(
+                    ingress,
+                    from,
+                    ingress.hash_prefix(from, H::V6, address, length),
+                );
                 // The entry may be left over from a prefix that the session has since given up.
                 let has_prefix = |prefix: IpNet| {
                     prefix.prefix_len() == length && prefix.contains(&H::address(address))
                 };
-                lanes.find(|lane| lane.program.prefixes().any(has_prefix))
+                entries.find(|entry| entry.record.prefixes().any(has_prefix))
             })
     }
 
-    pub fn find_by_prefix(&self, door: Door, from: u128, prefix: IpNet) -> Option<Lane<'a>> {
+    pub fn find_by_prefix(
+        &self,
+        ingress: IngressKey,
+        from: u128,
+        prefix: IpNet,
+    ) -> Option<SessionRef<'a>> {
         let address = prefix.network();
-        let hash = door.hash_prefix(
+        let hash = ingress.hash_prefix(
             from,
             address.is_ipv6(),
             ip::bits(address),
             prefix.prefix_len(),
         );
-        self.behind(door, from, hash)
-            .find(|lane| lane.program.prefixes().any(|own| own == prefix.trunc()))
+        self.behind(ingress, from, hash)
+            .find(|entry| entry.record.prefixes().any(|own| own == prefix.trunc()))
     }
 
-    /// The lanes that send to `teid` at `peer`.
-    pub fn find_by_remote(&self, peer: IpAddr, teid: u32) -> impl Iterator<Item = Lane<'a>> {
+    /// The entries that send to `teid` at `peer`.
+    pub fn find_by_remote(&self, peer: IpAddr, teid: u32) -> impl Iterator<Item = SessionRef<'a>> {
         let slots = self.tables.directory.by_remote.slots(self.guard);
-        self.lanes(slots, hash_remote(peer, teid))
-            .filter(move |lane| {
-                let mut remotes = lane.program.remote_teids();
+        self.entries(slots, hash_remote(peer, teid))
+            .filter(move |entry| {
+                let mut remotes = entry.record.remote_teids();
                 remotes.any(|(path, own)| {
                     own == teid
                         && self

@@ -6,16 +6,16 @@ pub mod directory;
 pub mod endpoints;
 pub mod filter;
 pub mod index;
-pub mod lane;
 pub mod lengths;
 pub mod links;
 pub mod neighbors;
 pub mod network;
 pub mod path;
-pub mod program;
+pub mod record;
 pub mod replies;
 pub mod rule_table;
 pub mod slices;
+pub mod state;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

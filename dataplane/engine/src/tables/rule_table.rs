@@ -37,11 +37,11 @@ pub enum Step {
     Limit(Bucket, Arc<Leases>),
     SessionLimit(u8),
     Rewrite(Rewrite),
-    Copy(Arc<Whereabouts>),
+    Copy(Arc<CopyTarget>),
 }
 
 /// A prefix that finds a session. It is empty while there is no such session.
-pub type Whereabouts = Swap<(InstanceId, IpNet)>;
+pub type CopyTarget = Swap<(InstanceId, IpNet)>;
 
 impl RuleTable {
     #[inline]

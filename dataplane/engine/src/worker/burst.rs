@@ -5,11 +5,11 @@ use pipeline_spec::{DropReason, InterfaceId, PortId};
 
 use super::Pass;
 use super::usual::{self, Arrival, Family, Fate, Glance, Parser};
-use crate::job::{Extent, Flags, Item, Job, Next};
+use crate::job::{Extent, Flags, Job, PacketMeta, Verdict};
 use crate::scheduler::Ticket;
-use crate::tables::directory::Lane;
-use crate::tables::lane::Line;
+use crate::tables::directory::SessionRef;
 use crate::tables::prefetch;
+use crate::tables::state::SessionState;
 use crate::wire::ip;
 use crate::{BURST, Burst, Packet, Ports};
 
@@ -17,7 +17,7 @@ use crate::{BURST, Burst, Packet, Ports};
 pub(super) struct Scratch {
     glances: [Glance; BURST],
     /// For those that are not usual, and for all that were screened or handed over.
-    items: [Item; BURST],
+    items: [PacketMeta; BURST],
     has_all_items: bool,
 }
 
@@ -25,7 +25,7 @@ impl Scratch {
     pub fn new() -> Box<Self> {
         Box::new(Self {
             glances: [Glance::default(); BURST],
-            items: [Item::default(); BURST],
+            items: [PacketMeta::default(); BURST],
             has_all_items: false,
         })
     }
@@ -63,20 +63,20 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         *has_all_items = self.is_screened(id);
         if *has_all_items {
             self.screen_burst(port, packets, items);
-            for ((packet, glance), item) in packets.iter_mut().zip(glances).zip(items) {
-                self.parse(id, packet, glance, item);
+            for ((packet, glance), meta) in packets.iter_mut().zip(glances).zip(items) {
+                self.parse(id, packet, glance, meta);
             }
         } else {
             let is_short = self.takes_short_way();
             if !is_short || !Parser::new(&self.view).parse_fresh(port, packets, glances) {
                 let blank = port
                     .untagged
-                    .map_or_else(Item::default, |on| self.blank(on));
-                for ((packet, glance), item) in packets.iter_mut().zip(glances).zip(items) {
+                    .map_or_else(PacketMeta::default, |on| self.blank(on));
+                for ((packet, glance), meta) in packets.iter_mut().zip(glances).zip(items) {
                     if !is_short || !glance.is_usual() {
-                        *item = blank;
-                        self.parse_in_full(id, packet, item);
-                        self.note_key(item, glance);
+                        *meta = blank;
+                        self.parse_in_full(id, packet, meta);
+                        self.note_key(meta, glance);
                     }
                 }
             }
@@ -98,13 +98,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let Ok(jobs) = ring.read_chunk(ring.slots().min(BURST)) else {
             return;
         };
-        for (Job { packet, item }, place) in jobs.into_iter().zip(&mut scratch.items) {
+        for (Job { packet, meta }, place) in jobs.into_iter().zip(&mut scratch.items) {
             packet
                 .bytes()
-                .get(item.ip.start())
+                .get(meta.ip.start())
                 .inspect(|first| prefetch(*first));
             packets.push(packet);
-            *place = item;
+            *place = meta;
         }
         if packets.is_empty() {
             return;
@@ -112,13 +112,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         self.is_followed = self.view.tables.tracer.is_on()
             && packets.iter().any(|packet| self.traced(packet) != 0);
         let (glances, items) = (&mut scratch.glances, &mut scratch.items);
-        for ((packet, glance), item) in packets.iter_mut().zip(glances).zip(items) {
-            if item.flags.contains(Flags::UNPARSED) {
-                item.flags -= Flags::UNPARSED;
-                self.parse(self.port_of(item.interface), packet, glance, item);
+        for ((packet, glance), meta) in packets.iter_mut().zip(glances).zip(items) {
+            if meta.flags.contains(Flags::UNPARSED) {
+                meta.flags -= Flags::UNPARSED;
+                self.parse(self.port_of(meta.interface), packet, glance, meta);
             } else {
-                item.hash = item.hash.filter(|_| matches!(item.next, Next::Session));
-                self.note_key(item, glance);
+                meta.hash = meta.hash.filter(|_| matches!(meta.next, Verdict::Session));
+                self.note_key(meta, glance);
             }
         }
         scratch.has_all_items = true;
@@ -126,11 +126,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     #[inline]
-    fn blank(&self, interface: InterfaceId) -> Item {
-        Item {
+    fn blank(&self, interface: InterfaceId) -> PacketMeta {
+        PacketMeta {
             interface,
             instance: self.view.network.binding(interface).instance,
-            ..Item::default()
+            ..PacketMeta::default()
         }
     }
 
@@ -139,38 +139,38 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         self.view.tables.links.interface(interface).port
     }
 
-    /// Parses a frame whose item names its interface.
+    /// Parses a frame whose metadata names its interface.
     #[inline]
-    fn parse(&mut self, port: PortId, packet: &mut P, glance: &mut Glance, item: &mut Item) {
+    fn parse(&mut self, port: PortId, packet: &mut P, glance: &mut Glance, meta: &mut PacketMeta) {
         let arrival = Arrival {
-            interface: item.interface,
-            instance: item.instance,
-            slice: item.ticket.slice,
+            interface: meta.interface,
+            instance: meta.instance,
+            slice: meta.ticket.slice,
         };
         let is_usual = self.takes_short_way()
             && Parser::new(&self.view)
                 .parse(packet, arrival, glance)
                 .is_some();
         if !is_usual {
-            self.parse_in_full(port, packet, item);
-            self.note_key(item, glance);
+            self.parse_in_full(port, packet, meta);
+            self.note_key(meta, glance);
         }
     }
 
     #[inline(never)]
-    fn parse_in_full(&mut self, port: PortId, packet: &mut P, item: &mut Item) {
-        (item.id, item.outer) = Default::default();
-        if let Err(next) = self.admit(self.view.tables.links.port(port), packet, item) {
-            (item.next, item.hash) = (next, None);
+    fn parse_in_full(&mut self, port: PortId, packet: &mut P, meta: &mut PacketMeta) {
+        (meta.id, meta.outer) = Default::default();
+        if let Err(next) = self.admit(self.view.tables.links.port(port), packet, meta) {
+            (meta.next, meta.hash) = (next, None);
         }
     }
 
     #[inline]
-    fn note_key(&self, item: &Item, glance: &mut Glance) {
+    fn note_key(&self, meta: &PacketMeta, glance: &mut Glance) {
         (glance.family, glance.fate) = (None, Fate::Open);
-        (glance.door, glance.hash) = (item.door, item.hash);
-        if let Some(hash) = item.hash {
-            self.view.index_of(item.door).prefetch(hash);
+        (glance.ingress, glance.hash) = (meta.ingress, meta.hash);
+        if let Some(hash) = meta.hash {
+            self.view.index_of(meta.ingress).prefetch(hash);
         }
     }
 
@@ -224,18 +224,18 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             Fate::Dropped(reason) => self.state.counts.dropped(reason, 1),
             Fate::Away(owner) => {
                 // To parse it again costs the owner less than to fetch what was found here.
-                let mut item = self.unparsed(scratch, at);
-                item.flags |= Flags::UNPARSED;
+                let mut meta = self.unparsed(scratch, at);
+                meta.flags |= Flags::UNPARSED;
                 let v6 = glance.family == Some(Family::V6);
-                item.ip = Extent::new(glance.start.into(), glance.length.into(), v6);
-                self.hand_off(packet, &item, owner.into());
+                meta.ip = Extent::new(glance.start.into(), glance.length.into(), v6);
+                self.hand_off(packet, &meta, owner.into());
             }
             Fate::Open => unreachable!("the short way gives each packet that it counts a fate"),
         }
     }
 
     #[inline]
-    fn unparsed(&self, scratch: &Scratch, at: usize) -> Item {
+    fn unparsed(&self, scratch: &Scratch, at: usize) -> PacketMeta {
         if scratch.has_all_items {
             scratch.items[at]
         } else {
@@ -249,7 +249,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         mut packet: P,
         scratch: &mut Scratch,
         at: usize,
-        line: Option<&'a Line>,
+        line: Option<&'a SessionState>,
     ) {
         let glance = scratch.glances[at];
         if glance.is_usual() {
@@ -260,19 +260,19 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 &mut scratch.items[at],
             );
         }
-        let item = &mut scratch.items[at];
-        let lane = line.filter(|_| item.hash.is_some()).and_then(|line| {
-            Some(Lane {
+        let meta = &mut scratch.items[at];
+        let entry = line.filter(|_| meta.hash.is_some()).and_then(|line| {
+            Some(SessionRef {
                 position: glance.position,
-                line,
-                program: line.program.load(self.view.guard)?,
+                state: line,
+                record: line.record.load(self.view.guard)?,
             })
         });
-        let next = match (lane, glance.fate) {
-            (Some(lane), _) => Next::after(self.serve_if_right(&mut packet, item, lane)),
-            (None, Fate::Away(owner)) => Next::Worker(owner),
-            (None, _) => item.next,
+        let next = match (entry, glance.fate) {
+            (Some(entry), _) => Verdict::after(self.serve_if_right(&mut packet, meta, entry)),
+            (None, Fate::Away(owner)) => Verdict::Worker(owner),
+            (None, _) => meta.next,
         };
-        self.dispatch(packet, item, next);
+        self.dispatch(packet, meta, next);
     }
 }

@@ -3,55 +3,55 @@
 use pipeline_spec::{Check, DropReason, Generated, TraceStep};
 
 use super::Pass;
-use crate::job::{Complaint, Errand, Flags, Item, Job, Next, Note, Outcome};
-use crate::tables::directory::Door;
+use crate::job::{ErrorReply, Flags, HostNotice, HostTask, Job, Outcome, PacketMeta, Verdict};
+use crate::tables::directory::IngressKey;
 use crate::tables::replies::Reply;
 use crate::wire::icmp::Problem;
 use crate::{Packet, Ports};
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     #[inline(never)]
-    pub(super) fn dispatch(&mut self, mut packet: P, item: &mut Item, mut next: Next) {
+    pub(super) fn dispatch(&mut self, mut packet: P, meta: &mut PacketMeta, mut next: Verdict) {
         loop {
-            next = Next::after(match next {
-                Next::Session => {
-                    item.next = next;
-                    self.find_and_serve(&mut packet, item)
+            next = Verdict::after(match next {
+                Verdict::Session => {
+                    meta.next = next;
+                    self.find_and_serve(&mut packet, meta)
                 }
-                Next::Aimed(prefix) => {
-                    item.next = next;
-                    match self.view.find_by_prefix(item.door, 0, prefix) {
-                        Some(lane) => self.serve_at_owner(&mut packet, item, lane),
+                Verdict::Aimed(prefix) => {
+                    meta.next = next;
+                    match self.view.find_by_prefix(meta.ingress, 0, prefix) {
+                        Some(entry) => self.serve_at_owner(&mut packet, meta, entry),
                         None => Err(DropReason::NoContext.into()),
                     }
                 }
-                Next::Ip => self.readmit(&mut packet, item).and(Err(Next::Session)),
-                Next::Segment => self.next_segment(&mut packet, item),
-                Next::Originate => self.originate(&mut packet, item),
-                Next::Echo(path) => self.send_echo(&mut packet, item, path),
-                Next::Release(list) => {
+                Verdict::Ip => self.readmit(&mut packet, meta).and(Err(Verdict::Session)),
+                Verdict::Segment => self.next_segment(&mut packet, meta),
+                Verdict::Originate => self.originate(&mut packet, meta),
+                Verdict::Echo(path) => self.send_echo(&mut packet, meta, path),
+                Verdict::Release(list) => {
                     self.release(list);
-                    Err(item.next)
+                    Err(meta.next)
                 }
-                Next::Transmit(port) => return self.emit(packet, item, port),
-                Next::Worker(worker) => return self.hand_off(packet, item, worker.into()),
-                Next::Hold { lane, page } => return self.hold(packet, item, lane, page),
-                Next::Host(errand) => {
-                    item.traced = self.traced(&packet);
-                    if !self.ask_host(packet, item, errand) {
-                        self.count_drop(item.traced, DropReason::HostBusy);
+                Verdict::Transmit(port) => return self.emit(packet, meta, port),
+                Verdict::Worker(worker) => return self.hand_off(packet, meta, worker.into()),
+                Verdict::Hold { entry, page } => return self.hold(packet, meta, entry, page),
+                Verdict::Host(task) => {
+                    meta.traced = self.traced(&packet);
+                    if !self.ask_host(packet, meta, task) {
+                        self.count_drop(meta.traced, DropReason::HostBusy);
                     }
                     return;
                 }
-                Next::Complain(reason, complaint) => {
-                    return self.complain(packet, item, reason, complaint);
+                Verdict::Reject(reason, reply) => {
+                    return self.complain(packet, meta, reason, reply);
                 }
-                Next::Drop(reason) => return self.count_drop(self.traced(&packet), reason),
-                Next::Consumed(kind) => {
+                Verdict::Drop(reason) => return self.count_drop(self.traced(&packet), reason),
+                Verdict::Consumed(kind) => {
                     self.trace(&packet, TraceStep::Consumed(kind));
                     return self.state.counts.consumed(kind, 1);
                 }
-                Next::Done => return self.trace(&packet, TraceStep::Fragmented),
+                Verdict::Done => return self.trace(&packet, TraceStep::Fragmented),
             });
         }
     }
@@ -67,16 +67,16 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         packet
     }
 
-    fn originate(&mut self, packet: &mut P, item: &mut Item) -> Outcome {
-        if item.flags.contains(Flags::URGENT) {
-            return self.transit(packet, item);
+    fn originate(&mut self, packet: &mut P, meta: &mut PacketMeta) -> Outcome {
+        if meta.flags.contains(Flags::URGENT) {
+            return self.transit(packet, meta);
         }
-        (item.door, item.hash) = (Door::plain(item.instance, Check::Destination), None);
-        Err(Next::Session)
+        (meta.ingress, meta.hash) = (IngressKey::plain(meta.instance, Check::Destination), None);
+        Err(Verdict::Session)
     }
 
     #[inline]
-    pub(super) fn hand_off(&mut self, packet: P, item: &Item, worker: usize) {
+    pub(super) fn hand_off(&mut self, packet: P, meta: &PacketMeta, worker: usize) {
         let traced = self.traced(&packet);
         (self.view.tables.tracer).note_number(traced, TraceStep::HandedOff(worker as u8));
         let ring = self
@@ -88,7 +88,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         if ring.is_some_and(|ring| {
             ring.push(Job {
                 packet,
-                item: *item,
+                meta: *meta,
             })
             .is_ok()
         }) {
@@ -98,14 +98,14 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         }
     }
 
-    fn complain(&mut self, packet: P, item: &Item, reason: DropReason, complaint: Complaint) {
+    fn complain(&mut self, packet: P, meta: &PacketMeta, reason: DropReason, reply: ErrorReply) {
         self.count_drop(self.traced(&packet), reason);
-        let kind = match complaint {
-            Complaint::Icmp(Problem::TooBig { .. }) => Reply::TooBig,
-            Complaint::Icmp(_) => Reply::IcmpError,
-            Complaint::UnknownTeid | Complaint::UnknownExtension => Reply::GtpError,
+        let kind = match reply {
+            ErrorReply::Icmp(Problem::TooBig { .. }) => Reply::TooBig,
+            ErrorReply::Icmp(_) => Reply::IcmpError,
+            ErrorReply::UnknownTeid | ErrorReply::UnknownExtension => Reply::GtpError,
         };
-        let is_own = item.flags.intersects(Flags::GENERATED | Flags::COPY);
+        let is_own = meta.flags.intersects(Flags::GENERATED | Flags::COPY);
         if !is_own
             && self
                 .view
@@ -113,31 +113,31 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                 .replies
                 .allow(kind, self.state.id, self.ticks)
         {
-            self.ask_host(packet, item, Errand::Complain(complaint));
+            self.ask_host(packet, meta, HostTask::Reject(reply));
         }
     }
 
-    fn ask_host(&mut self, packet: P, item: &Item, errand: Errand) -> bool {
+    fn ask_host(&mut self, packet: P, meta: &PacketMeta, task: HostTask) -> bool {
         let rings = &mut self.state.rings;
-        let is_signal = matches!(errand, Errand::Arp | Errand::Icmp | Errand::Gtpu)
-            && !item.flags.contains(Flags::FROM_UE);
+        let is_signal = matches!(task, HostTask::Arp | HostTask::Icmp | HostTask::Gtpu)
+            && !meta.flags.contains(Flags::FROM_UE);
         let ring = if is_signal {
             &mut rings.signals
         } else {
-            &mut rings.errands
+            &mut rings.tasks
         };
         self.state.host_has_work = true;
         ring.push(Job {
             packet,
-            item: Item {
-                next: Next::Host(errand),
-                ..*item
+            meta: PacketMeta {
+                next: Verdict::Host(task),
+                ..*meta
             },
         })
         .is_ok()
     }
 
-    pub(super) fn tell_host(&mut self, note: Note) -> bool {
+    pub(super) fn tell_host(&mut self, note: HostNotice) -> bool {
         self.state.host_has_work = true;
         self.state.rings.notes.push(note).is_ok()
     }

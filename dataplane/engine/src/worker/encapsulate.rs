@@ -5,10 +5,10 @@ use pipeline_spec::{DropReason, GTPU_PORT, NextHop, PMIP_UDP_PORT, TunnelFormat}
 use super::Pass;
 use super::framing::{Carried, Way};
 use super::route::check_ttl;
-use crate::job::{Flags, Item, Next, Outcome};
-use crate::tables::directory::Lane;
+use crate::job::{Flags, Outcome, PacketMeta, Verdict};
+use crate::tables::directory::SessionRef;
 use crate::tables::path::{Path, PathId};
-use crate::tables::program::{Rule, Tunnel};
+use crate::tables::record::{Rule, Tunnel};
 use crate::tally::Tally;
 use crate::wire::checksum::Sum;
 use crate::wire::gtpu::{self, Relayed};
@@ -97,16 +97,16 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[inline(always)]
     pub(super) fn encapsulation(
         &self,
-        lane: Lane<'a>,
+        entry: SessionRef<'a>,
         rule: &Rule,
         tunnel: &Tunnel,
     ) -> Result<Encapsulation<'a>, DropReason> {
         let path = self
             .view
-            .path(PathId(lane.program.operand(tunnel.path)))
+            .path(PathId(entry.record.operand(tunnel.path)))
             .ok_or(DropReason::NoRoute)?;
-        let format = tunnel.format.with_id(lane.program.operand(tunnel.id));
-        let sequence = tunnel.sequence.map(|place| self.word(lane, place));
+        let format = tunnel.format.with_id(entry.record.operand(tunnel.id));
+        let sequence = tunnel.sequence.map(|place| self.word(entry, place));
         Ok(Encapsulation {
             sequence,
             mtu: rule.mtu,
@@ -119,7 +119,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         &mut self,
         tunnel: &Encapsulation<'a>,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
     ) -> Option<Way<'a>> {
         let (path, key) = (tunnel.path, &tunnel.path.key);
         let mut way = if path.steered || tunnel.next_hop.is_some() {
@@ -129,16 +129,16 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 key.instance,
                 key.destination,
                 packet,
-                item,
+                meta,
             )?
         } else {
-            let hop = self.pick(&path.hops, packet, item)?;
+            let hop = self.pick(&path.hops, packet, meta)?;
             self.way_to(hop.neighbor.as_deref()?)
         };
         way.stamp = self
             .view
             .slices
-            .stamp(way.interface.port, item.ticket.slice)
+            .stamp(way.interface.port, meta.ticket.slice)
             .and_then(|stamp| stamp.label.as_ref());
         Some(way)
     }
@@ -147,13 +147,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn send_tunnelled<H: Header>(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         tunnel: &Encapsulation<'a>,
     ) -> Outcome {
-        let way = self.tunnel_way(tunnel, packet, item);
-        let way = way.ok_or_else(|| Next::icmp(DropReason::NoRoute, Problem::NoRoute))?;
-        let header = H::view_mut(item.ip.of_mut(packet.bytes_mut())?)?;
-        let is_hop = !item.flags.intersects(Flags::GENERATED | Flags::COPY);
+        let way = self.tunnel_way(tunnel, packet, meta);
+        let way = way.ok_or_else(|| Verdict::icmp(DropReason::NoRoute, Problem::NoRoute))?;
+        let header = H::view_mut(meta.ip.of_mut(packet.bytes_mut())?)?;
+        let is_hop = !meta.flags.intersects(Flags::GENERATED | Flags::COPY);
         check_ttl(header, is_hop)?;
         // The outer packet may be fragmented on its way if the inner one may (RFC 2003 §3.1).
         let dont_fragment = header.must_stay_whole() && !self.view.tables.settings.fragment_outer;
@@ -162,13 +162,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             class: header.class(),
             dont_fragment,
         };
-        if item.ip.length() + tunnel.overhead() > tunnel.outer_mtu(&way) {
-            return self.send_oversized::<H>(packet, item, *tunnel, way, payload, is_hop);
+        if meta.ip.length() + tunnel.overhead() > tunnel.outer_mtu(&way) {
+            return self.send_oversized::<H>(packet, meta, *tunnel, way, payload, is_hop);
         }
         if is_hop {
             header.decrement_ttl();
         }
-        self.wrap(packet, item, tunnel, &way, payload)
+        self.wrap(packet, meta, tunnel, &way, payload)
     }
 
     /// Makes the frame for a payload that fits.
@@ -176,14 +176,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn wrap(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         tunnel: &Encapsulation<'_>,
         way: &Way<'_>,
         payload: Payload,
     ) -> Outcome {
-        let stamped = self.stamp(packet, item, tunnel, way, payload);
-        let length = item.ip.length();
-        let Writer(outer) = way.frame(packet, item, tunnel.overhead(), stamped.carried)?;
+        let stamped = self.stamp(packet, meta, tunnel, way, payload);
+        let length = meta.ip.length();
+        let Writer(outer) = way.frame(packet, meta, tunnel.overhead(), stamped.carried)?;
         let offload = tunnel.path.v6 && way.is_direct() && way.interface.udp6_offload;
         if write_outer(outer, tunnel, payload, stamped, length, offload) {
             packet.offload_udp6_checksum(way.interface.header_length());
@@ -195,20 +195,20 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn stamp(
         &mut self,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
         tunnel: &Encapsulation<'_>,
         way: &Way<'_>,
         payload: Payload,
     ) -> Stamped {
         let (mut source_port, mut flow_label) = (GTPU_PORT, 0);
         if self.view.tables.settings.flow_source_port && tunnel.message == gtpu::G_PDU {
-            let hash = self.flow_hash(packet, item);
+            let hash = self.flow_hash(packet, meta);
             (source_port, flow_label) = (0xc000 | hash as u16, hash >> 12);
         }
         let stamp = self
             .view
             .slices
-            .stamp(way.interface.port, item.ticket.slice);
+            .stamp(way.interface.port, meta.ticket.slice);
         if let Some(slice) = stamp.and_then(|stamp| stamp.flow_label) {
             flow_label = flow_label & !slice.mask | slice.value & slice.mask;
         }

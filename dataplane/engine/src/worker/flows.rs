@@ -6,7 +6,7 @@ use pipeline_spec::{DropReason, Time};
 
 use super::Pass;
 use crate::flow::{Flow, Transport};
-use crate::job::Item;
+use crate::job::PacketMeta;
 use crate::tables::index::fold;
 use crate::wire::ip::{Fragment, Header, Upper, by_family};
 use crate::wire::transport;
@@ -79,14 +79,14 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
 
     /// The same for all packets of a flow. What is not IP hashes by its tunnel.
     #[inline(never)]
-    pub(super) fn flow_hash(&mut self, packet: &P, item: &Item) -> u32 {
-        let bytes = item
+    pub(super) fn flow_hash(&mut self, packet: &P, meta: &PacketMeta) -> u32 {
+        let bytes = meta
             .ip
             .of(packet.bytes())
             .ok()
-            .filter(|_| item.outer.fault.is_none());
+            .filter(|_| meta.outer.fault.is_none());
         let flow =
-            bytes.and_then(|bytes| by_family!(item.ip.v6, |H| self.flow_of::<H>(bytes)).ok());
+            bytes.and_then(|bytes| by_family!(meta.ip.v6, |H| self.flow_of::<H>(bytes)).ok());
         let ports = match flow.map(|flow| flow.transport) {
             Some(Transport::Ports {
                 source,
@@ -95,7 +95,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
             }) => u32::from(source) << 16 | u32::from(destination),
             Some(Transport::Spi(spi)) => spi,
             Some(Transport::Icmp(_) | Transport::Unknown) => 0,
-            None => item.id,
+            None => meta.id,
         };
         let flow = flow.unwrap_or_default();
         (hash(&flow, u64::from(ports) << 8 | u64::from(flow.protocol)) >> 32) as u32

@@ -6,9 +6,9 @@ use super::Pass;
 use super::encapsulate::{Encapsulation, Payload, write_outer};
 use super::framing::{Carried, Way};
 use super::route::too_big;
-use crate::job::{Extent, Item, Next, Outcome};
-use crate::tables::directory::{Door, Kind, Lane};
-use crate::tables::program::{Action, Rule};
+use crate::job::{Extent, Outcome, PacketMeta, Verdict};
+use crate::tables::directory::{IngressKey, Kind, SessionRef};
+use crate::tables::record::{Action, Rule};
 use crate::wire::fragment::Cutter;
 use crate::wire::ip::{self, Header, by_family};
 use crate::wire::transport;
@@ -20,14 +20,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn send_oversized<H: Header>(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         tunnel: Encapsulation<'a>,
         way: Way<'a>,
         payload: Payload,
         is_hop: bool,
     ) -> Outcome {
         let room = tunnel.outer_mtu(&way).saturating_sub(tunnel.overhead());
-        let header = H::view_mut(item.ip.of_mut(packet.bytes_mut())?)?;
+        let header = H::view_mut(meta.ip.of_mut(packet.bytes_mut())?)?;
         if is_hop {
             if payload.dont_fragment {
                 return Err(too_big(if H::V6 {
@@ -39,10 +39,10 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             header.decrement_ttl();
         }
         if !header.may_fragment() || self.view.tables.settings.fragment_outer {
-            return self.wrap_in_fragments(packet, item, &tunnel, way, payload);
+            return self.wrap_in_fragments(packet, meta, &tunnel, way, payload);
         }
-        self.cut::<H>(packet, item, room, |pass, piece, item| {
-            pass.wrap(piece, item, &tunnel, &way, payload)
+        self.cut::<H>(packet, meta, room, |pass, piece, meta| {
+            pass.wrap(piece, meta, &tunnel, &way, payload)
         })
     }
 
@@ -51,18 +51,18 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn wrap_in_fragments(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         tunnel: &Encapsulation<'_>,
         way: Way<'a>,
         payload: Payload,
     ) -> Outcome {
-        let stamped = self.stamp(packet, item, tunnel, &way, payload);
-        let (length, total) = (item.ip.length(), item.ip.length() + tunnel.overhead());
+        let stamped = self.stamp(packet, meta, tunnel, &way, payload);
+        let (length, total) = (meta.ip.length(), meta.ip.length() + tunnel.overhead());
         if total > u16::MAX.into() {
             return Err(DropReason::TooBig.into());
         }
         let outer = packet
-            .reframe(item.ip.start(), length, total - length)
+            .reframe(meta.ip.start(), length, total - length)
             .ok_or(DropReason::Oversized)?;
         write_outer(
             outer,
@@ -75,10 +75,10 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             length,
             false,
         );
-        item.ip = Extent::new(0, total, tunnel.path.v6);
-        by_family!(item.ip.v6, |H| self.send_in_fragments::<H>(
+        meta.ip = Extent::new(0, total, tunnel.path.v6);
+        by_family!(meta.ip.v6, |H| self.send_in_fragments::<H>(
             packet,
-            item,
+            meta,
             way,
             tunnel.outer_mtu(&way),
             stamped.carried
@@ -89,13 +89,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn send_in_fragments<H: Header>(
         &mut self,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
         way: Way<'a>,
         mtu: usize,
         carried: Carried,
     ) -> Outcome {
-        self.cut::<H>(packet, item, mtu, |_, piece, item| {
-            way.frame(piece, item, 0, carried)?;
+        self.cut::<H>(packet, meta, mtu, |_, piece, meta| {
+            way.frame(piece, meta, 0, carried)?;
             way.outcome()
         })
     }
@@ -103,11 +103,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     fn cut<H: Header>(
         &mut self,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
         mtu: usize,
-        send: impl Fn(&mut Self, &mut P, &mut Item) -> Outcome,
+        send: impl Fn(&mut Self, &mut P, &mut PacketMeta) -> Outcome,
     ) -> Outcome {
-        let cutter = Cutter::new::<H>(item.ip.of(packet.bytes())?, mtu, self.next_packet_id())?;
+        let cutter = Cutter::new::<H>(meta.ip.of(packet.bytes())?, mtu, self.next_packet_id())?;
         for number in 0..cutter.count() {
             // The first fragment stands for the packet. After a loss the rest are of no use.
             let mut piece = match number {
@@ -117,19 +117,19 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                     .ok_or(DropReason::NoBuffer)?,
                 _ => self
                     .make(Generated::Fragment, cutter.length(number))
-                    .ok_or(Next::Done)?,
+                    .ok_or(Verdict::Done)?,
             };
-            let mut item = Item {
+            let mut meta = PacketMeta {
                 ip: Extent::new(0, cutter.length(number), H::V6),
-                ..*item
+                ..*meta
             };
             let written = cutter.write(number, piece.bytes_mut());
             let outcome = written
-                .map_err(Next::from)
-                .and_then(|()| send(self, &mut piece, &mut item));
-            self.dispatch(piece, &mut item, Next::after(outcome));
+                .map_err(Verdict::from)
+                .and_then(|()| send(self, &mut piece, &mut meta));
+            self.dispatch(piece, &mut meta, Verdict::after(outcome));
         }
-        Err(Next::Done)
+        Err(Verdict::Done)
     }
 
     /// Lowers a SYN's MSS to what the session's tunnels carry, whichever way the SYN goes.
@@ -137,51 +137,51 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn clamp_mss<H: Header>(
         &mut self,
         packet: &mut P,
-        item: &Item,
-        lane: Lane<'a>,
+        meta: &PacketMeta,
+        entry: SessionRef<'a>,
         rule: &Rule,
         offset: usize,
     ) -> Result<(), DropReason> {
         if !self.view.tables.settings.clamp_mss || matches!(rule.action, Action::Buffer { .. }) {
             return Ok(());
         }
-        let mut mtus = [self.inner_mtu(packet, item, lane), None, None];
-        if !item.door.is(Kind::Plain) {
+        let mut mtus = [self.inner_mtu(packet, meta, entry), None, None];
+        if !meta.ingress.is(Kind::Plain) {
             let link = self
                 .view
                 .tables
                 .links
-                .interface(item.interface)
+                .interface(meta.interface)
                 .mtu
                 .min(rule.mtu);
             mtus[1] =
-                Some(usize::from(link).saturating_sub(item.ip.start() - item.outer.ip.start()));
-            // The tunnel that carries the answers is in the lane for the UE's plain packets.
-            let header = H::view(item.ip.of(packet.bytes())?)?;
+                Some(usize::from(link).saturating_sub(meta.ip.start() - meta.outer.ip.start()));
+            // The tunnel that carries the answers is in the entry for the UE's plain packets.
+            let header = H::view(meta.ip.of(packet.bytes())?)?;
             let (side, address) = match rule.check {
                 Check::Destination => (Check::Source, header.destination()),
                 Check::Source | Check::Nothing => (Check::Destination, header.source()),
             };
             let answers =
                 self.view
-                    .find_by_address::<H>(Door::plain(item.instance, side), 0, address);
-            mtus[2] = answers.and_then(|lane| self.inner_mtu(packet, item, lane));
+                    .find_by_address::<H>(IngressKey::plain(meta.instance, side), 0, address);
+            mtus[2] = answers.and_then(|entry| self.inner_mtu(packet, meta, entry));
         }
         if let Some(mtu) = mtus.into_iter().flatten().min() {
             let limit = mtu.saturating_sub(H::LEN + transport::TCP_LEN).max(1) as u16;
-            transport::clamp_mss(&mut item.ip.of_mut(packet.bytes_mut())?[offset..], limit);
+            transport::clamp_mss(&mut meta.ip.of_mut(packet.bytes_mut())?[offset..], limit);
         }
         Ok(())
     }
 
-    /// The largest packet that all of the tunnels that a lane sends into can carry.
-    fn inner_mtu(&mut self, packet: &P, item: &Item, lane: Lane<'a>) -> Option<usize> {
-        let tunnels = lane.program.tunnels().filter(|(rule, ..)| !rule.relay);
+    /// The largest packet that all of the tunnels that an entry sends into can carry.
+    fn inner_mtu(&mut self, packet: &P, meta: &PacketMeta, entry: SessionRef<'a>) -> Option<usize> {
+        let tunnels = entry.record.tunnels().filter(|(rule, ..)| !rule.relay);
         let mtus = tunnels.filter_map(|(rule, tunnel, _)| {
-            let tunnel = self.encapsulation(lane, rule, tunnel).ok()?;
-            let mut item = *item;
-            item.ticket.slice = rule.marking.slice.unwrap_or(item.ticket.slice);
-            let way = self.tunnel_way(&tunnel, packet, &item)?;
+            let tunnel = self.encapsulation(entry, rule, tunnel).ok()?;
+            let mut meta = *meta;
+            meta.ticket.slice = rule.marking.slice.unwrap_or(meta.ticket.slice);
+            let way = self.tunnel_way(&tunnel, packet, &meta)?;
             Some(tunnel.outer_mtu(&way).saturating_sub(tunnel.overhead()))
         });
         mtus.min()

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use pipeline_spec::{DropReason, InstanceId, LabelPosition, Mac, NextHop, Steering};
 
 use super::Pass;
-use crate::job::{Errand, Item, Next, Note, Outcome};
+use crate::job::{HostNotice, HostTask, Outcome, PacketMeta, Verdict};
 use crate::tables::links::Interface;
 use crate::tables::neighbors::{Neighbor, NeighborKey};
 use crate::tables::network::Hop;
@@ -85,20 +85,20 @@ impl<'a> Way<'a> {
         }
     }
 
-    /// Makes the item's packet into a frame, with `front` bytes between the link header and it.
+    /// Makes the metadata's packet into a frame, with `front` bytes between the link header and it.
     #[inline]
     pub fn link_header<'p>(
         &self,
         packet: &'p mut impl Packet,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         front: usize,
         ether_type: u16,
     ) -> Result<Writer<'p>, DropReason> {
         let front = self.interface.header_length() + front;
         let frame = packet
-            .reframe(item.ip.start(), item.ip.length(), front)
+            .reframe(meta.ip.start(), meta.ip.length(), front)
             .ok_or(DropReason::Oversized)?;
-        item.ticket.length = frame.len() as u16;
+        meta.ticket.length = frame.len() as u16;
         let mut out = Writer(frame);
         self.interface
             .write_header(&mut out, self.mac.unwrap_or_default(), ether_type);
@@ -110,16 +110,16 @@ impl<'a> Way<'a> {
     pub fn frame<'p>(
         &self,
         packet: &'p mut impl Packet,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         front: usize,
         carried: Carried,
     ) -> Result<Writer<'p>, DropReason> {
-        item.ticket.dscp = carried.class >> 2;
-        item.ticket.ecn_capable = carried.class & ip::ECN != 0;
+        meta.ticket.dscp = carried.class >> 2;
+        meta.ticket.ecn_capable = carried.class & ip::ECN != 0;
         if self.is_plain() {
-            self.link_header(packet, item, front, ether_type(carried.v6))
+            self.link_header(packet, meta, front, ether_type(carried.v6))
         } else {
-            self.steered_frame(packet, item, front, carried)
+            self.steered_frame(packet, meta, front, carried)
         }
     }
 
@@ -127,17 +127,17 @@ impl<'a> Way<'a> {
     fn steered_frame<'p>(
         self,
         packet: &'p mut impl Packet,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         front: usize,
         carried: Carried,
     ) -> Result<Writer<'p>, DropReason> {
-        let (labels, length) = (self.labels(), front + item.ip.length());
+        let (labels, length) = (self.labels(), front + meta.ip.length());
         let front = self.steering_length() + front;
         let is_segmented = matches!(self.steering, Some(Steering::Segments(_)));
         // A queue can mark only an IP header that comes first.
-        item.ticket.ecn_capable &= is_segmented && labels.is_empty();
+        meta.ticket.ecn_capable &= is_segmented && labels.is_empty();
         if let Some(&Steering::ServicePath { path, index }) = self.steering {
-            let mut out = self.link_header(packet, item, front, ethernet::NSH)?;
+            let mut out = self.link_header(packet, meta, front, ethernet::NSH)?;
             steering::write_nsh(&mut out, path, index, carried.v6);
             return Ok(out);
         }
@@ -146,10 +146,10 @@ impl<'a> Way<'a> {
         } else {
             ethernet::MPLS
         };
-        let mut out = self.link_header(packet, item, front, first)?;
+        let mut out = self.link_header(packet, meta, front, first)?;
         steering::write_labels(&mut out, &labels, carried.class >> 5, carried.ttl, true);
         if !labels.is_empty() {
-            item.ticket.mpls_class = Some(carried.class >> 5);
+            meta.ticket.mpls_class = Some(carried.class >> 5);
         }
         if let Some(Steering::Segments(segments)) = self.steering {
             let (source, first) = self
@@ -173,7 +173,7 @@ impl<'a> Way<'a> {
     pub fn outcome(&self) -> Outcome {
         match self.mac {
             Ok(_) => Ok(self.interface.port),
-            Err(address) => Err(Next::Host(Errand::Resolve(NeighborKey {
+            Err(address) => Err(Verdict::Host(HostTask::Resolve(NeighborKey {
                 interface: self.interface.id,
                 address,
             }))),
@@ -189,10 +189,15 @@ fn ether_type(v6: bool) -> u16 {
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     /// The hop for the packet's flow, among those whose link is up.
     #[inline(always)]
-    pub(super) fn pick(&mut self, hops: &'a [Hop], packet: &P, item: &Item) -> Option<&'a Hop> {
+    pub(super) fn pick(
+        &mut self,
+        hops: &'a [Hop],
+        packet: &P,
+        meta: &PacketMeta,
+    ) -> Option<&'a Hop> {
         match hops {
             [] | [_] => hops.first(),
-            _ => self.spread(hops.iter(), packet, item),
+            _ => self.spread(hops.iter(), packet, meta),
         }
     }
 
@@ -201,11 +206,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         &mut self,
         hops: impl Iterator<Item = &'a Hop> + Clone,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
     ) -> Option<&'a Hop> {
         let links = &self.view.tables.links;
         let is_up = |hop: &&Hop| links.port(links.interface(hop.interface).port).is_up();
-        let hash = self.flow_hash(packet, item);
+        let hash = self.flow_hash(packet, meta);
         let nth = |count: usize, hash: u32| ((u64::from(hash) * count as u64) >> 32) as usize;
         let usual = hops.clone().nth(nth(hops.clone().count(), hash))?;
         // Only the flows of a link that is down move.
@@ -230,7 +235,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[cold]
     fn doubted_mac(&mut self, neighbor: &Neighbor) -> Result<Mac, IpAddr> {
         let mac = neighbor.mac().ok_or(neighbor.key.address)?;
-        if self.tell_host(Note::Stale(neighbor.key)) {
+        if self.tell_host(HostNotice::Stale(neighbor.key)) {
             neighbor.set_trusted(true);
         }
         Ok(mac)
@@ -266,14 +271,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         instance: InstanceId,
         destination: IpAddr,
         packet: &P,
-        item: &Item,
+        meta: &PacketMeta,
     ) -> Option<Way<'a>> {
         let target = next_hop.target(destination);
         let hops = self.view.network.hops(instance, target).iter();
         let hop = self.spread(
             hops.filter(|hop| next_hop.interface.is_none_or(|id| id == hop.interface)),
             packet,
-            item,
+            meta,
         );
         let interface = next_hop.interface.or(hop.map(|hop| hop.interface))?;
         let way = match (next_hop.mac, hop) {

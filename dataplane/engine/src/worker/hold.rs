@@ -1,4 +1,4 @@
-//! Storage for the packets of idle UEs: one list for each lane, in memory that is set aside once.
+//! Storage for the packets of idle UEs: one list for each entry, in memory that is set aside once.
 
 use pipeline_spec::Time;
 
@@ -20,9 +20,9 @@ struct Node<P> {
 
 #[derive(Clone, Copy)]
 pub(super) struct List {
-    pub lane: u32,
-    /// Of the program that held the packets.
-    pub idle_spell: u32,
+    pub entry: u32,
+    /// Of the record that held the packets.
+    pub idle_period: u32,
     pub length: u32,
     head: u32,
     tail: u32,
@@ -53,12 +53,12 @@ impl<P> Holds<P> {
     }
 
     /// Starts an empty list, if there is room for a packet in it.
-    pub fn open(&mut self, lane: u32, idle_spell: u32) -> Option<u32> {
+    pub fn open(&mut self, entry: u32, idle_period: u32) -> Option<u32> {
         self.free_nodes.last()?;
         let list = self.free_lists.pop()?;
         self.lists[list as usize] = Some(List {
-            lane,
-            idle_spell,
+            entry,
+            idle_period,
             length: 0,
             head: 0,
             tail: 0,
@@ -102,7 +102,7 @@ impl<P> Holds<P> {
     /// When the first packet of the list was held.
     pub fn oldest(&self, list: u32) -> Option<Time> {
         let list = self.list(list).filter(|list| list.length > 0)?;
-        Some(self.nodes[list.head as usize].job.as_ref()?.item.held_since)
+        Some(self.nodes[list.head as usize].job.as_ref()?.meta.held_since)
     }
 
     pub fn take_oldest(&mut self, number: u32) -> Option<Job<P>> {

@@ -5,41 +5,47 @@ use std::time::Duration;
 use pipeline_spec::{DropReason, RuleId, Time, TraceStep, Wait};
 
 use super::Pass;
-use crate::job::{Flags, Item, Job, Next, Note};
-use crate::tables::directory::Lane;
+use crate::job::{Flags, HostNotice, Job, PacketMeta, Verdict};
+use crate::tables::directory::SessionRef;
 use crate::{Packet, Ports};
 
 /// The least time between two searches for expired packets.
 const SWEEP: Duration = Duration::from_millis(50);
 
 impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    pub(super) fn hold(&mut self, packet: P, item: &mut Item, position: u32, page: Option<RuleId>) {
-        item.flags |= Flags::RELEASED;
-        let Some(lane) = self
+    pub(super) fn hold(
+        &mut self,
+        packet: P,
+        meta: &mut PacketMeta,
+        position: u32,
+        page: Option<RuleId>,
+    ) {
+        meta.flags |= Flags::RELEASED;
+        let Some(entry) = self
             .view
-            .lane(position)
-            .filter(|lane| lane.program.idle_spell != 0)
+            .entry(position)
+            .filter(|entry| entry.record.idle_period != 0)
         else {
             // The session has woken, or gone, in this very moment.
-            return self.dispatch(packet, item, item.next);
+            return self.dispatch(packet, meta, meta.next);
         };
-        let (mut status, spell) = (lane.line.status(), lane.program.idle_spell);
-        if let Some(rule) = page.filter(|_| status.paged() != spell)
-            && self.tell_host(Note::DownlinkData(lane.program.session, rule))
+        let (mut status, period) = (entry.state.status(), entry.record.idle_period);
+        if let Some(rule) = page.filter(|_| status.paged() != period)
+            && self.tell_host(HostNotice::DownlinkData(entry.record.session, rule))
         {
-            status = status.with_paged(spell);
+            status = status.with_paged(period);
         }
         let traced = self.traced(&packet);
         let (holds, limits) = (&mut self.state.holds, self.view.tables.settings.buffering);
         let own = status
             .list()
-            .filter(|&list| holds.list(list).is_some_and(|list| list.lane == position));
+            .filter(|&list| holds.list(list).is_some_and(|list| list.entry == position));
         let list = own.or_else(|| {
             (limits.packets_per_session > 0)
-                .then(|| holds.open(position, spell))
+                .then(|| holds.open(position, period))
                 .flatten()
         });
-        lane.line.set_status(status.with_list(list));
+        entry.state.set_status(status.with_list(list));
         let has_room = |&list: &u32| {
             holds
                 .list(list)
@@ -50,11 +56,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 list,
                 Job {
                     packet,
-                    item: *item,
+                    meta: *meta,
                 },
             )
         }) {
-            holds.next_sweep = holds.next_sweep.min(item.held_since + limits.time);
+            holds.next_sweep = holds.next_sweep.min(meta.held_since + limits.time);
             (self.view.tables.tracer).note_number(traced, TraceStep::Waiting(Wait::IdleUe));
         } else {
             self.count_drop(traced, DropReason::BufferFull);
@@ -62,19 +68,23 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     #[cold]
-    pub(super) fn let_held_go_first(&self, lane: Lane<'a>, list: u32) -> Result<(), Next> {
+    pub(super) fn let_held_go_first(
+        &self,
+        entry: SessionRef<'a>,
+        list: u32,
+    ) -> Result<(), Verdict> {
         match self
             .state
             .holds
             .list(list)
-            .filter(|held| held.lane == lane.position)
+            .filter(|held| held.entry == entry.position)
         {
-            Some(held) if held.idle_spell != lane.program.idle_spell => {
-                return Err(Next::Release(list));
+            Some(held) if held.idle_period != entry.record.idle_period => {
+                return Err(Verdict::Release(list));
             }
             Some(_) => {}
             // The session has moved here from another worker.
-            None => lane.line.set_status(lane.line.status().with_list(None)),
+            None => entry.state.set_status(entry.state.status().with_list(None)),
         }
         Ok(())
     }
@@ -84,8 +94,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let Some(held) = self.state.holds.list(list) else {
             return;
         };
-        let is_unchanged = |lane: Lane<'_>| lane.program.idle_spell == held.idle_spell;
-        if !self.view.lane(held.lane).is_some_and(is_unchanged) {
+        let is_unchanged = |entry: SessionRef<'_>| entry.record.idle_period == held.idle_period;
+        if !self.view.entry(held.entry).is_some_and(is_unchanged) {
             self.release(list);
         }
     }
@@ -96,15 +106,15 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         let Some(mut held) = self.state.holds.close(list) else {
             return;
         };
-        self.forget(held.lane, list, false);
-        let lane = self.view.lane(held.lane);
-        let is_dropped = lane.is_some_and(|lane| lane.program.shape.drops_held);
-        while let Some(Job { packet, mut item }) = self.state.holds.pop(&mut held) {
+        self.forget(held.entry, list, false);
+        let entry = self.view.entry(held.entry);
+        let is_dropped = entry.is_some_and(|entry| entry.record.rule_set.drops_held);
+        while let Some(Job { packet, mut meta }) = self.state.holds.pop(&mut held) {
             let next = match is_dropped {
                 true => DropReason::BufferDiscarded.into(),
-                false => item.next,
+                false => meta.next,
             };
-            self.dispatch(packet, &mut item, next);
+            self.dispatch(packet, &mut meta, next);
         }
     }
 
@@ -122,7 +132,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                     .holds
                     .close(list)
                     .into_iter()
-                    .for_each(|held| self.forget(held.lane, list, true)),
+                    .for_each(|held| self.forget(held.entry, list, true)),
             }
         }
         self.state.holds.next_sweep = next_sweep;
@@ -140,13 +150,15 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    fn forget(&self, lane: u32, list: u32, page_again: bool) {
-        let Some(lane) = self.view.lane(lane) else {
+    fn forget(&self, entry: u32, list: u32, page_again: bool) {
+        let Some(entry) = self.view.entry(entry) else {
             return;
         };
-        let status = lane.line.status();
-        if status.list() == Some(list) && usize::from(lane.program.shape.owner) == self.state.id {
-            lane.line
+        let status = entry.state.status();
+        if status.list() == Some(list) && usize::from(entry.record.rule_set.owner) == self.state.id
+        {
+            entry
+                .state
                 .set_status(status.with_list(None).with_paged(if page_again {
                     0
                 } else {

@@ -3,8 +3,8 @@
 use pipeline_spec::{Check, DropReason, GTPU_PORT, PMIP_UDP_PORT, SliceId};
 
 use super::Pass;
-use crate::job::{Complaint, Errand, Extent, Flags, Item, Next, Outer};
-use crate::tables::directory::{Door, Kind};
+use crate::job::{ErrorReply, Extent, Flags, HostTask, Outer, PacketMeta, Verdict};
+use crate::tables::directory::{IngressKey, Kind};
 use crate::tables::endpoints::Endpoint;
 use crate::tables::links::Port;
 use crate::tables::slices::Selection;
@@ -14,28 +14,28 @@ use crate::wire::ip::{self, Header, Upper, by_family};
 use crate::wire::ipv4::Ipv4;
 use crate::wire::ipv6::Ipv6;
 use crate::wire::{ethernet, gre, steering, transport};
-use crate::{Checksums, Packet, Ports, Verdict};
+use crate::{ChecksumStatus, Checksums, Packet, Ports};
 
-/// `Ok` means that the item is ready for the look-up of its session.
-pub(super) type Admitted = Result<(), Next>;
+/// `Ok` means that the metadata is ready for the look-up of its session.
+pub(super) type Admitted = Result<(), Verdict>;
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     #[inline(never)]
-    pub(super) fn admit(&mut self, port: &Port, packet: &mut P, item: &mut Item) -> Admitted {
+    pub(super) fn admit(&mut self, port: &Port, packet: &mut P, meta: &mut PacketMeta) -> Admitted {
         let frame = packet.bytes();
         let [.., high, low] = *frame
             .first_chunk::<{ ethernet::LEN }>()
             .ok_or(DropReason::Truncated)?;
         self.check_mac(port, frame)?;
-        item.ticket.length = frame.len() as u16;
+        meta.ticket.length = frame.len() as u16;
         match u16::from_be_bytes([high, low]) {
             ethernet::IPV4 if port.untagged.is_some() => {
-                self.admit_ip::<Ipv4>(frame, ethernet::LEN, packet.checksums(), item)
+                self.admit_ip::<Ipv4>(frame, ethernet::LEN, packet.checksums(), meta)
             }
             ethernet::IPV6 if port.untagged.is_some() => {
-                self.admit_ip::<Ipv6>(frame, ethernet::LEN, packet.checksums(), item)
+                self.admit_ip::<Ipv6>(frame, ethernet::LEN, packet.checksums(), meta)
             }
-            _ => self.admit_other(port, packet, item),
+            _ => self.admit_other(port, packet, meta),
         }
     }
 
@@ -51,49 +51,49 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     }
 
     #[inline(never)]
-    fn admit_other(&mut self, port: &Port, packet: &mut P, item: &mut Item) -> Admitted {
+    fn admit_other(&mut self, port: &Port, packet: &mut P, meta: &mut PacketMeta) -> Admitted {
         let frame = ethernet::parse(packet.bytes())?;
         let vlans = ethernet::vlan_key(frame.tags.iter().copied());
-        item.interface = port.interface(vlans).ok_or(DropReason::UnknownVlan)?;
-        if !self.is_screened(self.view.tables.links.interface(item.interface).port) {
-            item.instance = self.view.network.binding(item.interface).instance;
+        meta.interface = port.interface(vlans).ok_or(DropReason::UnknownVlan)?;
+        if !self.is_screened(self.view.tables.links.interface(meta.interface).port) {
+            meta.instance = self.view.network.binding(meta.interface).instance;
         }
-        item.ip = Extent::new(
+        meta.ip = Extent::new(
             frame.payload,
             packet.bytes().len() - frame.payload,
             frame.ether_type == ethernet::IPV6,
         );
         match frame.ether_type {
             ethernet::IPV4 | ethernet::IPV6 => {}
-            ethernet::ARP => return Err(Next::Host(Errand::Arp)),
-            ethernet::MPLS => self.switch_labels(packet, item)?,
+            ethernet::ARP => return Err(Verdict::Host(HostTask::Arp)),
+            ethernet::MPLS => self.switch_labels(packet, meta)?,
             ethernet::NSH => {
-                let (length, v6) = steering::parse_nsh(item.ip.of(packet.bytes())?)?;
-                item.ip = Extent::new(item.ip.start() + length, item.ip.length() - length, v6);
-                item.flags |= Flags::UNWRAPPED;
+                let (length, v6) = steering::parse_nsh(meta.ip.of(packet.bytes())?)?;
+                meta.ip = Extent::new(meta.ip.start() + length, meta.ip.length() - length, v6);
+                meta.flags |= Flags::UNWRAPPED;
             }
             _ => return Err(DropReason::UnknownEtherType.into()),
         }
-        self.readmit(packet, item)
+        self.readmit(packet, meta)
     }
 
-    /// Admits the IP packet that the item points to.
+    /// Admits the IP packet that the metadata points to.
     #[inline(never)]
-    pub(super) fn readmit(&mut self, packet: &mut P, item: &mut Item) -> Admitted {
-        let verdicts = if item.flags.contains(Flags::UNWRAPPED) {
+    pub(super) fn readmit(&mut self, packet: &mut P, meta: &mut PacketMeta) -> Admitted {
+        let verdicts = if meta.flags.contains(Flags::UNWRAPPED) {
             Checksums::default()
         } else {
             packet.checksums()
         };
         let frame = packet
             .bytes()
-            .get(..item.ip.start() + item.ip.length())
+            .get(..meta.ip.start() + meta.ip.length())
             .ok_or(DropReason::Truncated)?;
-        by_family!(item.ip.v6, |H| self.admit_ip::<H>(
+        by_family!(meta.ip.v6, |H| self.admit_ip::<H>(
             frame,
-            item.ip.start(),
+            meta.ip.start(),
             verdicts,
-            item
+            meta
         ))
     }
 
@@ -103,45 +103,46 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         frame: &[u8],
         start: usize,
         verdicts: Checksums,
-        item: &mut Item,
+        meta: &mut PacketMeta,
     ) -> Admitted {
         let bytes = frame.get(start..).ok_or(DropReason::Truncated)?;
-        let length = H::validate(bytes, verdicts.ip != Verdict::Good)?;
+        let length = H::validate(bytes, verdicts.ip != ChecksumStatus::Good)?;
         let (header, bytes) = (H::view(bytes)?, &bytes[..length]);
-        item.ip = Extent::new(start, length, H::V6);
-        self.select_by_destination(header, item);
+        meta.ip = Extent::new(start, length, H::V6);
+        self.select_by_destination(header, meta);
         let destination = header.destination();
         if H::V6 && header.ttl() == u8::MAX && is_discovery(header, bytes) {
-            return Err(Next::Host(Errand::Icmp));
+            return Err(Verdict::Host(HostTask::Icmp));
         }
         if let Some(endpoint) = self.view.tables.links.endpoints.get(H::V6, destination)
-            && self.view.network.is_in(endpoint, item.instance)
+            && self.view.network.is_in(endpoint, meta.instance)
         {
-            return self.admit_local(frame, header, bytes, endpoint, verdicts.transport, item);
+            return self.admit_local(frame, header, bytes, endpoint, verdicts.transport, meta);
         }
         if H::is_martian(destination) || H::is_martian(header.source()) {
             return Err(DropReason::Martian.into());
         }
-        item.door = Door::plain(item.instance, Check::Nothing).usual(self.view.tables.role);
-        item.hash = self
+        meta.ingress =
+            IngressKey::plain(meta.instance, Check::Nothing).usual(self.view.tables.role);
+        meta.hash = self
             .view
             .tables
             .directory
-            .hash_longest(item.door, 0, header);
+            .hash_longest(meta.ingress, 0, header);
         Ok(())
     }
 
     #[inline(always)]
-    pub(super) fn select_by_destination<H: Header>(&self, header: &H, item: &mut Item) {
+    pub(super) fn select_by_destination<H: Header>(&self, header: &H, meta: &mut PacketMeta) {
         let slices = self.view.slices;
-        if slices.selection == Selection::Destination && item.ticket.slice == SliceId::NONE {
+        if slices.selection == Selection::Destination && meta.ticket.slice == SliceId::NONE {
             let slice = slices.selectors.select_destination(
-                item.interface,
+                meta.interface,
                 H::V6,
                 header.destination(),
                 header.flow_label(),
             );
-            item.ticket.slice = slice.unwrap_or_default();
+            meta.ticket.slice = slice.unwrap_or_default();
         }
     }
 
@@ -152,17 +153,17 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         header: &H,
         bytes: &[u8],
         endpoint: Endpoint,
-        verdict: Verdict,
-        item: &mut Item,
+        verdict: ChecksumStatus,
+        meta: &mut PacketMeta,
     ) -> Admitted {
         let upper = header.upper(bytes)?;
         if upper.fragment.is_some() || upper.routing.is_some() {
             admit_unusual(bytes, upper)?;
         }
         let payload = bytes.get(upper.offset..).ok_or(DropReason::Truncated)?;
-        let start = item.ip.start() + upper.offset;
-        item.outer = Outer {
-            ip: item.ip,
+        let start = meta.ip.start() + upper.offset;
+        meta.outer = Outer {
+            ip: meta.ip,
             class: header.class(),
             ..Outer::default()
         };
@@ -179,10 +180,10 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                 match datagram.destination_port {
                     GTPU_PORT => {
                         let message = gtpu::parse(payload)?;
-                        (item.id, item.outer.gtpu, item.outer.qfi) =
+                        (meta.id, meta.outer.gtpu, meta.outer.qfi) =
                             (message.teid, start as u16, message.qfi);
                         if message.kind != gtpu::G_PDU || message.unknown != Unknown::Nobody {
-                            admit_unusual_gtpu(message.kind, message.unknown, item)?;
+                            admit_unusual_gtpu(message.kind, message.unknown, meta)?;
                         }
                         (
                             Kind::Gtpu,
@@ -192,7 +193,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                         )
                     }
                     PMIP_UDP_PORT => (Kind::Udp, start, payload.len(), None),
-                    _ => return Err(Next::icmp(DropReason::NoListener, Problem::NoPort)),
+                    _ => return Err(Verdict::icmp(DropReason::NoListener, Problem::NoPort)),
                 }
             }
             ip::GRE => {
@@ -200,7 +201,7 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                 if !matches!(gre.ether_type, ethernet::IPV4 | ethernet::IPV6) {
                     return Err(DropReason::NotIp.into());
                 }
-                item.id = gre.key.unwrap_or(0);
+                meta.id = gre.key.unwrap_or(0);
                 let kind = if gre.key.is_some() {
                     Kind::Gre
                 } else {
@@ -213,25 +214,25 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
                     Some(gre.ether_type == ethernet::IPV6),
                 )
             }
-            protocol if protocol == H::ICMP => return Err(Next::Host(Errand::Icmp)),
+            protocol if protocol == H::ICMP => return Err(Verdict::Host(HostTask::Icmp)),
             protocol => {
                 let v6 = steering::carried_family(protocol).ok_or(DropReason::NoListener)?;
                 (Kind::IpInIp, start, payload.len(), Some(v6))
             }
         };
-        item.door = Door::tunnel(kind, endpoint);
-        item.ip = Extent::new(start, length, false);
-        let inner = item.ip.of(frame)?;
+        meta.ingress = IngressKey::tunnel(kind, endpoint);
+        meta.ip = Extent::new(start, length, false);
+        let inner = meta.ip.of(frame)?;
         let checked = match v6.map_or_else(|| ip::is_v6(inner), Ok) {
-            Ok(v6) => by_family!(v6, |I| self.admit_inner::<I>(inner, header.source(), item)),
+            Ok(v6) => by_family!(v6, |I| self.admit_inner::<I>(inner, header.source(), meta)),
             Err(fault) => Err(fault),
         };
-        if !item.door.has_id() {
+        if !meta.ingress.has_id() {
             return Ok(checked?);
         }
-        item.hash = Some(item.door.hash_id(item.id));
+        meta.hash = Some(meta.ingress.hash_id(meta.id));
         if let Err(fault) = checked {
-            item.outer.fault = item.outer.fault.or(Some(fault));
+            meta.outer.fault = meta.outer.fault.or(Some(fault));
         }
         Ok(())
     }
@@ -241,22 +242,22 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         &mut self,
         bytes: &[u8],
         from: u128,
-        item: &mut Item,
+        meta: &mut PacketMeta,
     ) -> Result<(), DropReason> {
         let length = H::validate(bytes, true)?;
         let header = H::view(bytes)?;
-        (item.ip.length, item.ip.v6) = (length as u16, H::V6);
-        self.select_by_destination(header, item);
-        if self.view.slices.needs_all_fields() && item.ticket.slice == SliceId::NONE {
-            self.select_by_inner_fields::<H>(&bytes[..length], item);
+        (meta.ip.length, meta.ip.v6) = (length as u16, H::V6);
+        self.select_by_destination(header, meta);
+        if self.view.slices.needs_all_fields() && meta.ticket.slice == SliceId::NONE {
+            self.select_by_inner_fields::<H>(&bytes[..length], meta);
         }
-        if !item.door.has_id() {
-            item.door = item.door.usual(self.view.tables.role);
-            item.hash = self
+        if !meta.ingress.has_id() {
+            meta.ingress = meta.ingress.usual(self.view.tables.role);
+            meta.hash = self
                 .view
                 .tables
                 .directory
-                .hash_longest(item.door, from, header);
+                .hash_longest(meta.ingress, from, header);
         }
         Ok(())
     }
@@ -266,13 +267,13 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         &self,
         header: &H,
         datagram: &[u8],
-        verdict: Verdict,
+        verdict: ChecksumStatus,
     ) -> Result<(), DropReason> {
         let is_intact = match verdict {
-            Verdict::Unchecked if self.view.tables.settings.verify_udp_checksum => {
+            ChecksumStatus::Unchecked if self.view.tables.settings.verify_udp_checksum => {
                 is_intact(header, datagram)
             }
-            verdict => verdict != Verdict::Bad,
+            verdict => verdict != ChecksumStatus::Bad,
         };
         if is_intact {
             Ok(())
@@ -307,33 +308,33 @@ fn admit_unusual(bytes: &[u8], upper: Upper) -> Admitted {
         .routing
         .is_some_and(|at| bytes.get(usize::from(at) + 3) != Some(&0))
     {
-        return Err(Next::Segment);
+        return Err(Verdict::Segment);
     }
     upper
         .fragment
-        .map_or(Ok(()), |_| Err(Next::Host(Errand::Reassemble)))
+        .map_or(Ok(()), |_| Err(Verdict::Host(HostTask::Reassemble)))
 }
 
 #[cold]
-fn admit_unusual_gtpu(kind: u8, unknown: Unknown, item: &mut Item) -> Admitted {
+fn admit_unusual_gtpu(kind: u8, unknown: Unknown, meta: &mut PacketMeta) -> Admitted {
     let is_for_tunnel = matches!(kind, gtpu::G_PDU | gtpu::END_MARKER | gtpu::TUNNEL_STATUS);
     match kind {
         _ if unknown == Unknown::Everyone || unknown == Unknown::Endpoint && !is_for_tunnel => {
-            return Err(Next::Complain(
+            return Err(Verdict::Reject(
                 DropReason::UnknownGtpExtension,
-                Complaint::UnknownExtension,
+                ErrorReply::UnknownExtension,
             ));
         }
-        gtpu::G_PDU => item.outer.fault = Some(DropReason::UnknownGtpExtension),
+        gtpu::G_PDU => meta.outer.fault = Some(DropReason::UnknownGtpExtension),
         gtpu::END_MARKER | gtpu::TUNNEL_STATUS => {
-            item.flags |= Flags::SIGNALLING;
-            item.outer.fault = Some(DropReason::NotIp);
+            meta.flags |= Flags::SIGNALLING;
+            meta.outer.fault = Some(DropReason::NotIp);
         }
         gtpu::ECHO_REQUEST
         | gtpu::ECHO_RESPONSE
         | gtpu::ERROR_INDICATION
         | gtpu::SUPPORTED_EXTENSIONS => {
-            return Err(Next::Host(Errand::Gtpu));
+            return Err(Verdict::Host(HostTask::Gtpu));
         }
         _ => return Err(DropReason::UnknownGtpMessage.into()),
     }

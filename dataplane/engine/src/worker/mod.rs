@@ -40,7 +40,7 @@ use self::hold::Holds;
 use self::output::Output;
 use crate::budget::Budget;
 use crate::counts::Counts;
-use crate::job::{Job, Note};
+use crate::job::{HostNotice, Job};
 use crate::meter::Ticks;
 use crate::notices::{Inbox, Notice};
 use crate::publish::Reader;
@@ -55,8 +55,8 @@ pub struct Rings<P> {
     pub to_workers: Vec<Option<Producer<Job<P>>>>,
     /// Neighbour discovery and GTP-U echo have their own ring, so that floods leave them be.
     pub signals: Producer<Job<P>>,
-    pub errands: Producer<Job<P>>,
-    pub notes: Producer<Note>,
+    pub tasks: Producer<Job<P>>,
+    pub notes: Producer<HostNotice>,
     pub inbox: Inbox,
 }
 
@@ -239,7 +239,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         for _ in 0..BURST {
             match self.state.rings.inbox.notices.pop() {
                 Ok(Notice::Resume { list }) => self.resume(list),
-                Ok(Notice::EndMarker { path, teid, fed }) => self.send_end_marker(path, teid, fed),
+                Ok(Notice::EndMarker {
+                    path,
+                    teid,
+                    queued_in,
+                }) => self.send_end_marker(path, teid, queued_in),
                 Err(_) => return,
             }
             fence(Release);

@@ -9,8 +9,8 @@ use pipeline_spec::{DropReason, PortId, SliceId, Time, TraceStep};
 use super::Pass;
 use crate::budget::Budget;
 use crate::counts::Counts;
-use crate::job::{Flags, Item, Next};
-use crate::scheduler::{Outlet, Plan, Scheduler, Ticket};
+use crate::job::{Flags, PacketMeta, Verdict};
+use crate::scheduler::{Plan, Scheduler, Sink, Ticket};
 use crate::tables::Tables;
 use crate::wire::ethernet;
 use crate::wire::ip::{self, Header, by_family};
@@ -106,7 +106,7 @@ impl<P: Packet> Batch<P> {
     }
 }
 
-impl<P: Packet> Outlet<P> for Batch<P> {
+impl<P: Packet> Sink<P> for Batch<P> {
     #[inline(always)]
     fn send(&mut self, mut packet: P, mark_ce: bool) {
         if mark_ce {
@@ -290,17 +290,17 @@ fn ports_in(mut bits: u32) -> impl Iterator<Item = usize> {
 
 impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
     #[inline(always)]
-    pub(super) fn emit(&mut self, packet: P, item: &mut Item, port: PortId) {
+    pub(super) fn emit(&mut self, packet: P, meta: &mut PacketMeta, port: PortId) {
         let output = &mut self.state.output;
         output.dirty |= 1 << port.0;
         if output.queued >> port.0 & 1 == 0 {
             output.batches[usize::from(port.0)].push(packet, self.io);
         } else {
-            self.enqueue(packet, item, port);
+            self.enqueue(packet, meta, port);
         }
     }
 
-    /// The same for a packet without an item. The ticket is read only if the port has queues.
+    /// The same for a packet without an metadata. The ticket is read only if the port has queues.
     #[inline(always)]
     pub(super) fn emit_usual(&mut self, packet: P, ticket: Ticket, port: PortId) {
         let output = &mut self.state.output;
@@ -313,39 +313,39 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         }
         self.emit(
             packet,
-            &mut Item {
+            &mut PacketMeta {
                 ticket,
-                ..Item::default()
+                ..PacketMeta::default()
             },
             port,
         );
     }
 
     #[inline(never)]
-    fn enqueue(&mut self, packet: P, item: &mut Item, port: PortId) {
+    fn enqueue(&mut self, packet: P, meta: &mut PacketMeta, port: PortId) {
         let output = &mut self.state.output;
         let batch = &mut output.batches[usize::from(port.0)];
         let Some(queues) = &mut output.queues[usize::from(port.0)] else {
-            item.next = Next::Transmit(port);
-            return self.hand_off(packet, item, self.view.tables.links.port(port).owner);
+            meta.next = Verdict::Transmit(port);
+            return self.hand_off(packet, meta, self.view.tables.links.port(port).owner);
         };
-        if !item
+        if !meta
             .flags
             .intersects(Flags::URGENT | Flags::AFTER_SLICE | Flags::AFTER_ALL)
         {
             if queues.arrivals.is_full() {
                 queues.run(self.now, batch, self.io);
             }
-            let (slice, dscp) = (item.ticket.slice, item.ticket.dscp);
+            let (slice, dscp) = (meta.ticket.slice, meta.ticket.dscp);
             (self.view.tables.tracer).note(&packet, TraceStep::Slice { slice, dscp });
-            queues.arrivals.push((packet, item.ticket));
-        } else if item.flags.contains(Flags::URGENT) {
+            queues.arrivals.push((packet, meta.ticket));
+        } else if meta.flags.contains(Flags::URGENT) {
             batch.push(packet, self.io);
         } else if queues.followers.len() < queues.followers.capacity() {
-            let slice = item
+            let slice = meta
                 .flags
                 .contains(Flags::AFTER_SLICE)
-                .then_some(item.ticket.slice);
+                .then_some(meta.ticket.slice);
             queues.followers.push_back(Follower {
                 packet,
                 slice,

@@ -7,10 +7,10 @@ use super::encapsulate::Encapsulation;
 use super::session::Overrides;
 use crate::classifier::Fields;
 use crate::flow::{Flow, Transport};
-use crate::job::{Extent, Flags, Item, Next, Outcome};
-use crate::tables::directory::{Door, Lane};
-use crate::tables::program::{Action, Policy, Rule};
-use crate::tables::rule_table::{Step, Whereabouts};
+use crate::job::{Extent, Flags, Outcome, PacketMeta, Verdict};
+use crate::tables::directory::{IngressKey, SessionRef};
+use crate::tables::record::{Action, Policy, Rule};
+use crate::tables::rule_table::{CopyTarget, Step};
 use crate::wire::ip::Header;
 use crate::wire::rewrite;
 use crate::{Packet, Ports};
@@ -20,13 +20,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn enforce_policy<H: Header>(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
-        lane: Lane<'a>,
+        meta: &mut PacketMeta,
+        entry: SessionRef<'a>,
         rule: &'a Rule,
         policy: &'a Policy,
     ) -> Outcome {
-        let flow = self.flow_of::<H>(item.ip.of(packet.bytes())?)?;
-        let length = item.ip.length();
+        let flow = self.flow_of::<H>(meta.ip.of(packet.bytes())?)?;
+        let length = meta.ip.length();
         let table = self
             .view
             .rule_table(policy.table)
@@ -52,7 +52,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 Step::Drop => return Err(DropReason::Denied),
                 Step::Permit => {}
                 Step::Forward(next_hop) => overrides.next_hop = Some(next_hop),
-                Step::Instance(instance) => item.instance = *instance,
+                Step::Instance(instance) => meta.instance = *instance,
                 Step::Encapsulate(path, format) => {
                     overrides.tunnel = Some(Encapsulation::new(
                         self.view.path(*path).ok_or(DropReason::NoRoute)?,
@@ -64,45 +64,45 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 Step::Limit(bucket, leases)
                     if leases.conforms(bucket, self.state.id, self.ticks, length) => {}
                 Step::SessionLimit(at)
-                    if meter(at).is_none_or(|meter| self.conforms(lane, meter)) => {}
+                    if meter(at).is_none_or(|meter| self.conforms(entry, meter)) => {}
                 Step::Limit(..) | Step::SessionLimit(_) => return Err(DropReason::OverRate),
                 Step::Rewrite(change) => {
-                    rewrite::apply::<H>(item.ip.of_mut(packet.bytes_mut())?, change)?
+                    rewrite::apply::<H>(meta.ip.of_mut(packet.bytes_mut())?, change)?
                 }
-                Step::Copy(target) => self.copy(packet, item, target),
+                Step::Copy(target) => self.copy(packet, meta, target),
             }
             Ok(())
         });
         if let Err(reason) = obeyed {
-            self.count(lane, rule, false, length);
+            self.count(entry, rule, false, length);
             return Err(reason.into());
         }
-        let outcome = self.enforce::<H>(packet, item, lane, rule, &overrides);
+        let outcome = self.enforce::<H>(packet, meta, entry, rule, &overrides);
         match outcome {
             // The sender must find its own packet in the ICMP error.
-            Err(Next::Complain(..))
+            Err(Verdict::Reject(..))
                 if steps.iter().any(|step| matches!(step, Step::Rewrite(_))) =>
             {
-                rewrite::apply::<H>(item.ip.of_mut(packet.bytes_mut())?, &restoring::<H>(&flow))?;
+                rewrite::apply::<H>(meta.ip.of_mut(packet.bytes_mut())?, &restoring::<H>(&flow))?;
             }
-            Err(Next::Drop(_) | Next::Complain(..)) => {}
+            Err(Verdict::Drop(_) | Verdict::Reject(..)) => {}
             _ => steps.iter().for_each(|step| match step {
                 Step::Limit(_, leases) => leases.charge(self.state.id, length),
                 Step::SessionLimit(at) => meter(at)
                     .into_iter()
-                    .for_each(|meter| self.charge(lane, meter, length)),
+                    .for_each(|meter| self.charge(entry, meter, length)),
                 _ => {}
             }),
         }
         outcome
     }
 
-    pub(super) fn copy(&mut self, packet: &P, item: &Item, target: &Whereabouts) {
-        let Some(bytes) = item
+    pub(super) fn copy(&mut self, packet: &P, meta: &PacketMeta, target: &CopyTarget) {
+        let Some(bytes) = meta
             .ip
             .of(packet.bytes())
             .ok()
-            .filter(|_| !item.flags.contains(Flags::COPY))
+            .filter(|_| !meta.flags.contains(Flags::COPY))
         else {
             return;
         };
@@ -110,21 +110,21 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             return;
         };
         copy.bytes_mut().copy_from_slice(bytes);
-        let ip = Extent::new(0, bytes.len(), item.ip.v6);
-        let mut item = Item {
+        let ip = Extent::new(0, bytes.len(), meta.ip.v6);
+        let mut meta = PacketMeta {
             ip,
             flags: Flags::COPY,
-            interface: item.interface,
-            ..Item::default()
+            interface: meta.interface,
+            ..PacketMeta::default()
         };
         let next = match target.load(self.view.guard) {
             Some(&(instance, prefix)) => {
-                item.door = Door::plain(instance, Check::Destination);
-                Next::Aimed(prefix)
+                meta.ingress = IngressKey::plain(instance, Check::Destination);
+                Verdict::Aimed(prefix)
             }
             None => DropReason::NoContext.into(),
         };
-        self.dispatch(copy, &mut item, next);
+        self.dispatch(copy, &mut meta, next);
     }
 }
 

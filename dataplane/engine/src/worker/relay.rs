@@ -5,11 +5,11 @@ use pipeline_spec::{Check, Consumed, DropReason, Generated, Teid, TunnelFormat};
 use super::Pass;
 use super::encapsulate::{Encapsulation, Payload};
 use super::session::Overrides;
-use crate::job::{Complaint, Extent, Flags, Item, Next, Outcome};
-use crate::tables::directory::{Kind, Lane};
-use crate::tables::lane::Fed;
+use crate::job::{ErrorReply, Extent, Flags, Outcome, PacketMeta, Verdict};
+use crate::tables::directory::{Kind, SessionRef};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Rule};
+use crate::tables::record::{Action, Rule};
+use crate::tables::state::QueuedIn;
 use crate::tally::Tally;
 use crate::wire::be16;
 use crate::wire::gtpu::{self, Relayed};
@@ -23,16 +23,16 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn serve_opaque(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
-        lane: Lane<'a>,
+        meta: &mut PacketMeta,
+        entry: SessionRef<'a>,
         fault: DropReason,
     ) -> Outcome {
-        item.outer.fault = Some(fault);
-        let is_signalling = item.flags.contains(Flags::SIGNALLING);
+        meta.outer.fault = Some(fault);
+        let is_signalling = meta.flags.contains(Flags::SIGNALLING);
         let relays = |rule: &&Rule| {
             let is_for_it = rule.qfi.is_none()
-                || rule.qfi == item.outer.qfi
-                || is_signalling && item.outer.qfi.is_none();
+                || rule.qfi == meta.outer.qfi
+                || is_signalling && meta.outer.qfi.is_none();
             let reads_no_header =
                 rule.filters.is_empty() && rule.check == Check::Nothing && rule.policy.is_none();
             let passes_on = match &rule.action {
@@ -40,31 +40,31 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 action => matches!(action, Action::Buffer { .. }) && !is_signalling,
             };
             rule.relay
-                && item.door.is(Kind::Gtpu)
+                && meta.ingress.is(Kind::Gtpu)
                 && is_for_it
                 && passes_on
                 && (reads_no_header || is_signalling)
         };
-        match lane.program.shape.rules.iter().find(relays) {
+        match entry.record.rule_set.rules.iter().find(relays) {
             Some(
                 rule @ Rule {
                     action: Action::Tunnel(tunnel),
                     ..
                 },
             ) if is_signalling => {
-                let mut tunnel = self.encapsulation(lane, rule, tunnel)?;
+                let mut tunnel = self.encapsulation(entry, rule, tunnel)?;
                 (tunnel.dscp, tunnel.sequence) = (rule.marking.dscp, None);
                 if let TunnelFormat::Gtpu { sequenced, .. } = &mut tunnel.format {
                     *sequenced = false;
                 }
-                follow(item, lane.line.status().fed());
-                self.relay(packet, item, tunnel, rule)
+                follow(meta, entry.state.status().queued_in());
+                self.relay(packet, meta, tunnel, rule)
             }
             // The family does not matter to a rule that reads no header.
-            Some(rule) => self.enforce::<Ipv4>(packet, item, lane, rule, &Overrides::default()),
-            None if is_signalling => Err(Next::Consumed(Consumed::GtpSignalling)),
+            Some(rule) => self.enforce::<Ipv4>(packet, meta, entry, rule, &Overrides::default()),
+            None if is_signalling => Err(Verdict::Consumed(Consumed::GtpSignalling)),
             None if fault == DropReason::UnknownGtpExtension => {
-                Err(Next::Complain(fault, Complaint::UnknownExtension))
+                Err(Verdict::Reject(fault, ErrorReply::UnknownExtension))
             }
             None => Err(fault.into()),
         }
@@ -74,16 +74,16 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     pub(super) fn relay(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         tunnel: Encapsulation<'a>,
         rule: &Rule,
     ) -> Outcome {
         let way = self
-            .tunnel_way(&tunnel, packet, item)
+            .tunnel_way(&tunnel, packet, meta)
             .ok_or(DropReason::NoRoute)?;
-        let mut class = item.outer.class;
-        if item.outer.fault.is_none() {
-            let inner = by_family!(item.ip.v6, |H| H::view(item.ip.of(packet.bytes())?)?
+        let mut class = meta.outer.class;
+        if meta.outer.fault.is_none() {
+            let inner = by_family!(meta.ip.v6, |H| H::view(meta.ip.of(packet.bytes())?)?
                 .class());
             // Congestion that was marked on the way here stays on the outside.
             let ecn = if class & ip::ECN != 0 { class } else { inner };
@@ -91,50 +91,55 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
         let (relayed, mut tunnel) = (&mut None, tunnel);
         if let (true, TunnelFormat::Gtpu { container, .. }) =
-            (item.door.is(Kind::Gtpu), tunnel.format)
+            (meta.ingress.is(Kind::Gtpu), tunnel.format)
         {
-            let message = &packet.bytes()[item.outer.gtpu.into()..];
+            let message = &packet.bytes()[meta.outer.gtpu.into()..];
             *relayed = Relayed::of(message, container.is_some() || rule.removes_container)?;
             (tunnel.message, tunnel.relayed) = (message[1], relayed.as_ref());
-            let end = usize::from(item.outer.gtpu)
+            let end = usize::from(meta.outer.gtpu)
                 + gtpu::LEN
                 + usize::from(be16(message, 2).unwrap_or(0));
-            item.ip.length = (end - item.ip.start()) as u16;
+            meta.ip.length = (end - meta.ip.start()) as u16;
         }
         let payload = Payload {
-            v6: item.ip.v6,
+            v6: meta.ip.v6,
             class,
             dont_fragment: false,
         };
-        if item.ip.length() + tunnel.overhead() > tunnel.outer_mtu(&way) {
-            return self.wrap_in_fragments(packet, item, &tunnel, way, payload);
+        if meta.ip.length() + tunnel.overhead() > tunnel.outer_mtu(&way) {
+            return self.wrap_in_fragments(packet, meta, &tunnel, way, payload);
         }
-        self.wrap(packet, item, &tunnel, &way, payload)
+        self.wrap(packet, meta, &tunnel, &way, payload)
     }
 
-    pub(super) fn send_end_marker(&mut self, path: PathId, teid: u32, fed: Fed) {
+    pub(super) fn send_end_marker(&mut self, path: PathId, teid: u32, queued_in: QueuedIn) {
         let Some(mut packet) = self.make(Generated::GtpSignalling, 0) else {
             return;
         };
-        let mut item = Item {
+        let mut meta = PacketMeta {
             flags: Flags::GENERATED,
-            ..Item::default()
+            ..PacketMeta::default()
         };
-        follow(&mut item, fed);
-        let outcome = self.send_message(&mut packet, &mut item, path, gtpu::END_MARKER, teid, None);
-        self.dispatch(packet, &mut item, Next::after(outcome));
+        follow(&mut meta, queued_in);
+        let outcome = self.send_message(&mut packet, &mut meta, path, gtpu::END_MARKER, teid, None);
+        self.dispatch(packet, &mut meta, Verdict::after(outcome));
     }
 
-    pub(super) fn send_echo(&mut self, packet: &mut P, item: &mut Item, path: PathId) -> Outcome {
+    pub(super) fn send_echo(
+        &mut self,
+        packet: &mut P,
+        meta: &mut PacketMeta,
+        path: PathId,
+    ) -> Outcome {
         let sequence = Tally::default();
-        sequence.set(item.id.into());
-        self.send_message(packet, item, path, gtpu::ECHO_REQUEST, 0, Some(&sequence))
+        sequence.set(meta.id.into());
+        self.send_message(packet, meta, path, gtpu::ECHO_REQUEST, 0, Some(&sequence))
     }
 
     fn send_message(
         &mut self,
         packet: &mut P,
-        item: &mut Item,
+        meta: &mut PacketMeta,
         path: PathId,
         message: u8,
         teid: u32,
@@ -152,9 +157,9 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             message,
             ..Encapsulation::new(path, format)
         };
-        (item.ip, item.outer.fault) = (Extent::default(), Some(DropReason::NotIp));
+        (meta.ip, meta.outer.fault) = (Extent::default(), Some(DropReason::NotIp));
         let way = self
-            .tunnel_way(&tunnel, packet, item)
+            .tunnel_way(&tunnel, packet, meta)
             .ok_or(DropReason::NoRoute)?;
         let payload = Payload {
             v6: false,
@@ -163,7 +168,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         };
         self.wrap(
             packet,
-            item,
+            meta,
             &Encapsulation { sequence, ..tunnel },
             &way,
             payload,
@@ -171,14 +176,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 }
 
-/// Has the packet leave after what a lane has put in the queues.
-fn follow(item: &mut Item, fed: Fed) {
-    item.flags |= match fed {
-        Fed::None => Flags::URGENT,
-        Fed::One(slice) => {
-            item.ticket.slice = slice;
+/// Has the packet leave after what an entry has put in the queues.
+fn follow(meta: &mut PacketMeta, queued_in: QueuedIn) {
+    meta.flags |= match queued_in {
+        QueuedIn::None => Flags::URGENT,
+        QueuedIn::One(slice) => {
+            meta.ticket.slice = slice;
             Flags::AFTER_SLICE
         }
-        Fed::Many => Flags::AFTER_ALL,
+        QueuedIn::Many => Flags::AFTER_ALL,
     };
 }

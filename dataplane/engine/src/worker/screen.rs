@@ -9,7 +9,7 @@ use super::encapsulate::Encapsulation;
 use super::ingress::{Admitted, is_discovery};
 use crate::classifier::Fields;
 use crate::flow::{Flow, Link};
-use crate::job::{Extent, Flags, Item, Next, Outcome};
+use crate::job::{Extent, Flags, Outcome, PacketMeta, Verdict};
 use crate::tables::links::Port;
 use crate::tables::path::PathId;
 use crate::tables::rule_table::{Rule, Step};
@@ -36,7 +36,7 @@ impl Sighting<'_> {
 }
 
 /// The rule that takes a frame, if any does.
-type Verdict<'a> = Result<Option<&'a Rule>, DropReason>;
+type Matched<'a> = Result<Option<&'a Rule>, DropReason>;
 
 enum Exit<'a> {
     NextHop(&'a NextHop),
@@ -55,13 +55,13 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         &mut self,
         port: &Port,
         packets: &mut Burst<P>,
-        items: &mut [Item; BURST],
+        items: &mut [PacketMeta; BURST],
     ) {
-        let mut verdicts: ArrayVec<Verdict<'a>, BURST> = ArrayVec::new();
+        let mut verdicts: ArrayVec<Matched<'a>, BURST> = ArrayVec::new();
         let mut sightings: ArrayVec<Sighting<'_>, BURST> = ArrayVec::new();
-        for (packet, item) in packets.iter().zip(items.iter_mut()) {
-            *item = Item::default();
-            let sighting = self.sight(port, packet.bytes(), item);
+        for (packet, meta) in packets.iter().zip(items.iter_mut()) {
+            *meta = PacketMeta::default();
+            let sighting = self.sight(port, packet.bytes(), meta);
             verdicts.push(sighting.as_ref().map(|_| None).map_err(|&reason| reason));
             sightings.push(sighting.unwrap_or_default());
         }
@@ -83,15 +83,15 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     /// Screens a packet that came out of an SRv6 path, of which the table saw only the outside.
-    pub(super) fn screen_again(&mut self, packet: &mut P, item: &mut Item) -> Admitted {
-        let Some(table) = self.view.network.binding(item.interface).filter else {
+    pub(super) fn screen_again(&mut self, packet: &mut P, meta: &mut PacketMeta) -> Admitted {
+        let Some(table) = self.view.network.binding(meta.interface).filter else {
             return Ok(());
         };
-        let flow = by_family!(item.ip.v6, |H| self
-            .flow_of::<H>(item.ip.of(packet.bytes())?))?;
-        let ether_type = by_family!(item.ip.v6, |H| H::ETHER_TYPE);
+        let flow = by_family!(meta.ip.v6, |H| self
+            .flow_of::<H>(meta.ip.of(packet.bytes())?))?;
+        let ether_type = by_family!(meta.ip.v6, |H| H::ETHER_TYPE);
         let link = Link {
-            interface: item.interface,
+            interface: meta.interface,
             ether_type,
             ..Link::default()
         };
@@ -104,23 +104,23 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             }],
             &mut verdict,
         );
-        self.obey(packet, item, verdict[0])
+        self.obey(packet, meta, verdict[0])
     }
 
     fn sight<'p>(
         &mut self,
         port: &Port,
         bytes: &'p [u8],
-        item: &mut Item,
+        meta: &mut PacketMeta,
     ) -> Result<Sighting<'p>, DropReason> {
         let frame = ethernet::parse(bytes)?;
         self.check_mac(port, bytes)?;
         let vlans = ethernet::vlan_key(frame.tags.iter().copied());
-        item.interface = port.interface(vlans).ok_or(DropReason::UnknownVlan)?;
-        let binding = self.view.network.binding(item.interface);
-        (item.instance, item.ticket.length) = (binding.instance, bytes.len() as u16);
+        meta.interface = port.interface(vlans).ok_or(DropReason::UnknownVlan)?;
+        let binding = self.view.network.binding(meta.interface);
+        (meta.instance, meta.ticket.length) = (binding.instance, bytes.len() as u16);
         let link = Link {
-            interface: item.interface,
+            interface: meta.interface,
             source: ethernet::source(bytes),
             destination: ethernet::destination(bytes),
             ether_type: frame.ether_type,
@@ -148,12 +148,12 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
             }
             _ => None,
         };
-        item.outer.fault = carried.is_none().then_some(DropReason::NotIp);
+        meta.outer.fault = carried.is_none().then_some(DropReason::NotIp);
         if let Some((skip, v6)) = carried {
             by_family!(v6, |H| {
                 let length = H::validate(&payload[skip..], true)?;
                 let (header, bytes) = (H::view(&payload[skip..])?, &payload[skip..skip + length]);
-                item.ip = Extent::new(frame.payload + skip, length, v6);
+                meta.ip = Extent::new(frame.payload + skip, length, v6);
                 sighting.flow = Some(self.flow_of::<H>(bytes)?);
                 if v6 && skip == 0 && header.ttl() == u8::MAX && is_discovery(header, bytes) {
                     sighting.table = None;
@@ -165,14 +165,14 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 .view
                 .slices
                 .selectors
-                .select(item.interface, sighting.fields());
-            item.ticket.slice = slice.unwrap_or(SliceId::NONE);
+                .select(meta.interface, sighting.fields());
+            meta.ticket.slice = slice.unwrap_or(SliceId::NONE);
         }
         Ok(sighting)
     }
 
     /// All of `sightings` are for one table.
-    fn classify(&self, sightings: &[Sighting<'_>], verdicts: &mut [Verdict<'a>]) {
+    fn classify(&self, sightings: &[Sighting<'_>], verdicts: &mut [Matched<'a>]) {
         let Some(id) = sightings[0].table else { return };
         let Some(table) = self.view.rule_table(id) else {
             return verdicts.fill(Err(DropReason::Denied));
@@ -187,27 +187,27 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         }
     }
 
-    fn obey(&mut self, packet: &mut P, item: &mut Item, verdict: Verdict<'a>) -> Admitted {
+    fn obey(&mut self, packet: &mut P, meta: &mut PacketMeta, verdict: Matched<'a>) -> Admitted {
         let Some(rule) = verdict? else { return Ok(()) };
-        let is_ip = item.outer.fault.is_none();
+        let is_ip = meta.outer.fault.is_none();
         let length = if is_ip {
-            item.ip.length()
+            meta.ip.length()
         } else {
             packet.bytes().len()
         };
         rule.counts[self.state.id].add(1, length);
-        if let Some(table) = self.view.network.binding(item.interface).filter {
+        if let Some(table) = self.view.network.binding(meta.interface).filter {
             self.trace(packet, TraceStep::Screened(table, rule.key));
         }
         let mut exit = None;
         for step in &rule.steps {
             match step {
                 Step::Drop => return Err(DropReason::Denied.into()),
-                Step::Permit => item.flags |= Flags::PERMITTED,
+                Step::Permit => meta.flags |= Flags::PERMITTED,
                 Step::Instance(instance) => {
-                    (item.instance, item.flags) = (*instance, item.flags | Flags::PERMITTED)
+                    (meta.instance, meta.flags) = (*instance, meta.flags | Flags::PERMITTED)
                 }
-                Step::SetSlice(slice) => item.ticket.slice = *slice,
+                Step::SetSlice(slice) => meta.ticket.slice = *slice,
                 Step::Limit(bucket, leases)
                     if leases.conforms(bucket, self.state.id, self.ticks, length) =>
                 {
@@ -216,12 +216,12 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
                 Step::Limit(..) => return Err(DropReason::OverRate.into()),
                 Step::Forward(next_hop) => exit = Some(Exit::NextHop(next_hop)),
                 Step::Encapsulate(path, format) => exit = Some(Exit::Tunnel(*path, *format)),
-                Step::SetDscp(dscp) if is_ip => set_dscp(packet, item, *dscp)?,
+                Step::SetDscp(dscp) if is_ip => set_dscp(packet, meta, *dscp)?,
                 Step::Rewrite(change) if is_ip => {
-                    let bytes = item.ip.of_mut(packet.bytes_mut())?;
-                    by_family!(item.ip.v6, |H| rewrite::apply::<H>(bytes, change))?;
+                    let bytes = meta.ip.of_mut(packet.bytes_mut())?;
+                    by_family!(meta.ip.v6, |H| rewrite::apply::<H>(bytes, change))?;
                 }
-                Step::Copy(target) if is_ip => self.copy(packet, item, target),
+                Step::Copy(target) if is_ip => self.copy(packet, meta, target),
                 // These need an IP packet, or a session.
                 Step::SetDscp(_) | Step::Rewrite(_) | Step::Copy(_) | Step::SessionLimit(_) => {}
             }
@@ -229,47 +229,60 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         match exit {
             None => Ok(()),
             Some(_) if !is_ip => Err(DropReason::NotIp.into()),
-            Some(exit) => Err(Next::after(
-                by_family!(item.ip.v6, |H| self.leave_by::<H>(packet, item, exit))
+            Some(exit) => Err(Verdict::after(
+                by_family!(meta.ip.v6, |H| self.leave_by::<H>(packet, meta, exit))
             )),
         }
     }
 
-    fn leave_by<H: Header>(&mut self, packet: &mut P, item: &mut Item, exit: Exit<'a>) -> Outcome {
-        let header = H::view(item.ip.of(packet.bytes())?)?;
+    fn leave_by<H: Header>(
+        &mut self,
+        packet: &mut P,
+        meta: &mut PacketMeta,
+        exit: Exit<'a>,
+    ) -> Outcome {
+        let header = H::view(meta.ip.of(packet.bytes())?)?;
         if H::is_martian(header.source()) || H::is_martian(header.destination()) {
             return Err(DropReason::Martian.into());
         }
-        self.police(packet, item)?;
+        self.police(packet, meta)?;
         match exit {
             Exit::Tunnel(path, format) => {
                 let path = self.view.path(path).ok_or(DropReason::NoRoute)?;
-                self.send_tunnelled::<H>(packet, item, &Encapsulation::new(path, format))
+                self.send_tunnelled::<H>(packet, meta, &Encapsulation::new(path, format))
             }
-            Exit::NextHop(next_hop) => self.send_steered::<H>(packet, item, next_hop),
+            Exit::NextHop(next_hop) => self.send_steered::<H>(packet, meta, next_hop),
         }
     }
 
     #[inline(never)]
-    pub(super) fn select_by_inner_fields<H: Header>(&mut self, bytes: &[u8], item: &mut Item) {
+    pub(super) fn select_by_inner_fields<H: Header>(
+        &mut self,
+        bytes: &[u8],
+        meta: &mut PacketMeta,
+    ) {
         if let Ok(flow) = self.flow_of::<H>(bytes) {
             let fields = Fields {
                 link: None,
                 flow: Some(&flow),
             };
-            item.ticket.slice = self
+            meta.ticket.slice = self
                 .view
                 .slices
                 .selectors
-                .select(item.interface, fields)
+                .select(meta.interface, fields)
                 .unwrap_or(SliceId::NONE);
         }
     }
 }
 
-pub(super) fn set_dscp(packet: &mut impl Packet, item: &Item, dscp: u8) -> Result<(), DropReason> {
-    by_family!(item.ip.v6, |H| {
-        let header = H::view_mut(item.ip.of_mut(packet.bytes_mut())?)?;
+pub(super) fn set_dscp(
+    packet: &mut impl Packet,
+    meta: &PacketMeta,
+    dscp: u8,
+) -> Result<(), DropReason> {
+    by_family!(meta.ip.v6, |H| {
+        let header = H::view_mut(meta.ip.of_mut(packet.bytes_mut())?)?;
         header.set_class(dscp << 2 | header.class() & ip::ECN);
     });
     Ok(())

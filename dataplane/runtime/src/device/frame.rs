@@ -2,18 +2,18 @@
 
 use bytemuck::TransparentWrapper;
 use dpdk::Mbuf;
-use kedge_engine::{Checksums, Packet, Pool, Verdict};
+use kedge_engine::{ChecksumStatus, Checksums, Packet, Pool};
 
 #[derive(Debug, TransparentWrapper)]
 #[repr(transparent)]
 pub struct Frame(Mbuf);
 
 #[inline(always)]
-fn verdict(is_good: Option<bool>) -> Verdict {
+fn verdict(is_good: Option<bool>) -> ChecksumStatus {
     match is_good {
-        None => Verdict::Unchecked,
-        Some(true) => Verdict::Good,
-        Some(false) => Verdict::Bad,
+        None => ChecksumStatus::Unchecked,
+        Some(true) => ChecksumStatus::Good,
+        Some(false) => ChecksumStatus::Bad,
     }
 }
 

@@ -98,7 +98,7 @@ struct Wire {
     may_reorder: bool,
 }
 
-impl Outlet<Probe> for Wire {
+impl Sink<Probe> for Wire {
     fn send(&mut self, packet: Probe, mark_ce: bool) {
         let flow = &mut self.flows[packet.flow];
         assert!(packet.number > flow.last_sent || self.may_reorder);

@@ -7,65 +7,65 @@ use pipeline_spec::Check;
 use super::{Glance, rarely, require};
 use crate::tables::directory::{Course, Kind};
 use crate::tables::filter;
-use crate::tables::program::{Program, Rule};
+use crate::tables::record::{Rule, SessionRecord};
 use crate::wire::ip::{Header, by_family};
 
-/// For a shape whose course is [`Course::IntoTunnel`].
+/// For a rule set whose course is [`Course::IntoTunnel`].
 #[inline(always)]
 pub(super) fn to_ue<'a, H: Header>(
-    program: &'a Program,
+    record: &'a SessionRecord,
     worker: u8,
     frame: &[u8],
     glance: &Glance,
 ) -> Option<&'a Rule> {
-    require(program.shape.seal == glance.door.sealed(worker, Course::IntoTunnel))?;
-    require(program.owns::<H>(match H::V6 {
-        true => glance.door.ue_address(glance.header::<H>(frame)?),
+    require(record.rule_set.seal == glance.ingress.sealed(worker, Course::IntoTunnel))?;
+    require(record.owns::<H>(match H::V6 {
+        true => glance.ingress.ue_address(glance.header::<H>(frame)?),
         false => glance.id.into(),
     }))?;
-    program.shape.rules.first()
+    record.rule_set.rules.first()
 }
 
-/// For a shape whose course is [`Course::OutOfTunnel`].
+/// For a rule set whose course is [`Course::OutOfTunnel`].
 #[inline(always)]
 pub(super) fn from_ue<'a, H: Header>(
-    program: &'a Program,
+    record: &'a SessionRecord,
     worker: u8,
     frame: &[u8],
     glance: &Glance,
 ) -> Option<&'a Rule> {
-    require(program.shape.seal == glance.door.sealed(worker, Course::OutOfTunnel))?;
-    require(program.owns::<H>(glance.header::<H>(frame)?.source()))?;
-    require(match glance.door.has_id() {
-        true => program.id == glance.id,
-        false => sender(frame, glance)? == program.shape.from,
+    require(record.rule_set.seal == glance.ingress.sealed(worker, Course::OutOfTunnel))?;
+    require(record.owns::<H>(glance.header::<H>(frame)?.source()))?;
+    require(match glance.ingress.has_id() {
+        true => record.id == glance.id,
+        false => sender(frame, glance)? == record.rule_set.from,
     })?;
-    program.shape.rules.first()
+    record.rule_set.rules.first()
 }
 
-/// For any shape.
+/// For any rule set.
 #[inline(always)]
 pub(super) fn any<'a, H: Header>(
-    program: &'a Program,
+    record: &'a SessionRecord,
     worker: u8,
     frame: &[u8],
     glance: &Glance,
 ) -> Option<&'a Rule> {
-    let (shape, door) = (&*program.shape, glance.door);
-    require(shape.seal.whatever_its_course() == door.sealed(worker, Course::Other))?;
+    let (rule_set, ingress) = (&*record.rule_set, glance.ingress);
+    require(rule_set.seal.whatever_its_course() == ingress.sealed(worker, Course::Other))?;
     let header = glance.header::<H>(frame)?;
-    require(if door.has_id() {
-        program.id == glance.id
+    require(if ingress.has_id() {
+        record.id == glance.id
     } else {
-        program.owns::<H>(door.ue_address(header))
-            && (door.is(Kind::Plain) || sender(frame, glance)? == shape.from)
+        record.owns::<H>(ingress.ue_address(header))
+            && (ingress.is(Kind::Plain) || sender(frame, glance)? == rule_set.from)
     })?;
-    for rule in &shape.rules {
+    for rule in &rule_set.rules {
         let takes = (rule.is_open || rule.qfi.is_none() || rule.qfi == glance.qfi)
             && match rule.check {
                 Check::Nothing => true,
-                Check::Source => program.owns::<H>(header.source()),
-                Check::Destination => program.owns::<H>(header.destination()),
+                Check::Source => record.owns::<H>(header.source()),
+                Check::Destination => record.owns::<H>(header.destination()),
             }
             && (rule.filters.is_empty()
                 || filter::any_matches::<H>(&rule.filters, glance.user_packet(frame)?));

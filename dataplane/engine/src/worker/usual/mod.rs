@@ -17,7 +17,7 @@ use pipeline_spec::{DropReason, InterfaceId, PortId, SliceId};
 pub(super) use self::fetch::fetch_lanes;
 pub(super) use self::parse::{Arrival, Parser};
 pub(super) use self::serve::serve;
-use crate::tables::directory::Door;
+use crate::tables::directory::IngressKey;
 use crate::tables::index::Hash;
 use crate::wire::ip::Header;
 
@@ -37,11 +37,11 @@ fn require(condition: bool) -> Option<()> {
 }
 
 /// The little that is kept of each packet between the stages of a burst. For one that is not
-/// usual only the door, the hash, the position and the fate are set.
+/// usual only the ingress key, the hash, the position and the fate are set.
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 pub(super) struct Glance {
-    pub door: Door,
+    pub ingress: IngressKey,
     /// `None` if no session can have it.
     pub hash: Option<Hash>,
     /// Of the line that the index led to.

@@ -9,7 +9,7 @@ use super::{Family, Glance, rarely, require};
 use crate::Packet;
 use crate::selectors::Selectors;
 use crate::tables::View;
-use crate::tables::directory::{Directory, Door};
+use crate::tables::directory::{Directory, IngressKey};
 use crate::tables::endpoints::{Endpoint, Endpoints};
 use crate::tables::index::Slots;
 use crate::tables::links::Port;
@@ -120,7 +120,7 @@ impl<'a> Parser<'a> {
         by_family!(frame.ether_type == ethernet::IPV6, |H| {
             match self.endpoint(H::view(bytes).ok()?) {
                 Some(endpoint) => self.tunnel::<H>(packet, bytes, start, endpoint, glance)?,
-                None => self.plain::<H>(bytes, start, glance.door, glance)?,
+                None => self.plain::<H>(bytes, start, glance.ingress, glance)?,
             }
         });
         if self.selectors.is_some() {
@@ -163,7 +163,7 @@ impl<'a> Parser<'a> {
     #[inline(always)]
     fn blank(&self, arrival: Arrival) -> Glance {
         Glance {
-            door: Door::plain(arrival.instance, Check::Nothing).usual(self.role),
+            ingress: IngressKey::plain(arrival.instance, Check::Nothing).usual(self.role),
             interface: arrival.interface,
             slice: arrival.slice,
             ..Glance::default()
@@ -175,13 +175,13 @@ impl<'a> Parser<'a> {
         self.endpoints.get(H::V6, header.destination())
     }
 
-    /// `bytes` lie at `start` in the frame, and `glance` is blank and has this `door`.
+    /// `bytes` lie at `start` in the frame, and `glance` is blank and has this `ingress`.
     #[inline(always)]
     fn plain<H: Header>(
         &self,
         bytes: &[u8],
         start: usize,
-        door: Door,
+        ingress: IngressKey,
         glance: &mut Glance,
     ) -> Option<()> {
         let header = whole::<H>(bytes)?;
@@ -189,21 +189,21 @@ impl<'a> Parser<'a> {
         require(!H::is_martian(header.source()))?;
         user(header, bytes, start, glance)?;
         if !H::V6 {
-            glance.id = door.ue_address(header) as u32;
+            glance.id = ingress.ue_address(header) as u32;
         }
-        self.key_by_address(door.known_plain(), 0, header, glance);
+        self.key_by_address(ingress.known_plain(), 0, header, glance);
         Some(())
     }
 
     #[inline(always)]
     pub(super) fn key_by_address<H: Header>(
         &self,
-        door: Door,
+        ingress: IngressKey,
         from: u128,
         header: &H,
         glance: &mut Glance,
     ) {
-        if let Some(hash) = self.directory.hash_longest(door, from, header) {
+        if let Some(hash) = self.directory.hash_longest(ingress, from, header) {
             glance.hash = Some(hash);
             self.by_prefix.prefetch(hash);
         }
@@ -262,7 +262,7 @@ fn frames<P: Packet, H: Header, const IN_TUNNELS: bool>(
                 parser.tunnel::<H>(packet, bytes, ethernet::LEN, endpoint?, glance)
             } else {
                 require(endpoint.is_none())?;
-                parser.plain::<H>(bytes, ethernet::LEN, blank.door, glance)
+                parser.plain::<H>(bytes, ethernet::LEN, blank.ingress, glance)
             }
         },
     )

@@ -5,12 +5,12 @@ use pipeline_spec::{Check, DropReason, InstanceId, PortId};
 use super::fetch::fetch_ahead;
 use super::write::{self, Exit, Outer};
 use super::{Family, Fate, Glance, choose, rarely, require};
-use crate::tables::directory::{Door, Kind, Lane};
-use crate::tables::lane::Line;
+use crate::tables::directory::{IngressKey, Kind, SessionRef};
 use crate::tables::neighbors::{Neighbor, NeighborKey};
 use crate::tables::network::{Hop, Route};
 use crate::tables::path::PathId;
-use crate::tables::program::{Action, Meter, Rule};
+use crate::tables::record::{Action, Meter, Rule};
+use crate::tables::state::SessionState;
 use crate::wire::ip::{Header, by_family};
 use crate::worker::Pass;
 use crate::{Packet, Ports};
@@ -58,7 +58,7 @@ pub(in crate::worker) fn serve<'a, P: Packet, Io: Ports<Packet = P>>(
     pass: &mut Pass<'a, P, Io>,
     packets: &mut [P],
     glances: &mut [Glance],
-    lines: &[Option<&'a Line>],
+    lines: &[Option<&'a SessionState>],
 ) -> Served {
     let mut served = Served::default();
     while let at = served.count
@@ -76,7 +76,7 @@ pub(in crate::worker) fn serve<'a, P: Packet, Io: Ports<Packet = P>>(
             served = run(pass, packets, glances, &lines[at..], served);
             served.count > at
         };
-        let is_plain = glance.door.is(Kind::Plain);
+        let is_plain = glance.ingress.is(Kind::Plain);
         if !run(is_plain, true) && !run(is_plain, false) && !run(!is_plain, false) {
             break;
         }
@@ -84,13 +84,13 @@ pub(in crate::worker) fn serve<'a, P: Packet, Io: Ports<Packet = P>>(
     served
 }
 
-/// `ON_COURSE` takes only packets whose shapes have a course.
+/// `ON_COURSE` takes only packets whose rule sets have a course.
 #[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
 fn run<'a, P: Packet, Io: Ports<Packet = P>, H: Header, const INTO: bool, const ON_COURSE: bool>(
     pass: &mut Pass<'a, P, Io>,
     packets: &mut [P],
     glances: &mut [Glance],
-    lines: &[Option<&'a Line>],
+    lines: &[Option<&'a SessionState>],
     mut served: Served,
 ) -> Served {
     let count = packets.len().min(glances.len()).min(lines.len());
@@ -141,22 +141,22 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         steady: &mut Steady,
         packet: &mut P,
         glance: &mut Glance,
-        line: &'a Line,
+        line: &'a SessionState,
         served: &mut Served,
     ) -> Option<()> {
-        let lane = self.lane_at(line, glance)?;
-        let program = lane.program;
+        let entry = self.lane_at(line, glance)?;
+        let record = entry.record;
         let rule = match ON_COURSE {
-            true => choose::to_ue::<H>(program, steady.worker, packet.bytes(), glance)?,
-            false => choose::any::<H>(program, steady.worker, packet.bytes(), glance)?,
+            true => choose::to_ue::<H>(record, steady.worker, packet.bytes(), glance)?,
+            false => choose::any::<H>(record, steady.worker, packet.bytes(), glance)?,
         };
         require(line.status().list().is_none())?;
         let Action::Tunnel(tunnel) = &rule.action else {
             return None;
         };
         let (path, id) = match ON_COURSE {
-            true => (program.operands[0], program.operands[1]),
-            false => (program.operand(tunnel.path), program.operand(tunnel.id)),
+            true => (record.operands[0], record.operands[1]),
+            false => (record.operand(tunnel.path), record.operand(tunnel.id)),
         };
         let path = self.view.path(PathId(path))?;
         let exit = Exit::to(path.only_neighbor.as_ref()?)?;
@@ -165,7 +165,7 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         require(outer_length as u32 <= exit.link.mtu)?;
         require(outer_length <= rule.mtu.into())?;
         require(outer_length <= path.mtu().into())?;
-        if !self.let_pass::<ON_COURSE>(lane, rule, length)? {
+        if !self.let_pass::<ON_COURSE>(entry, rule, length)? {
             served.note_drop(glance, DropReason::OverRate);
             return Some(());
         }
@@ -194,20 +194,20 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
         steady: &Steady,
         packet: &mut P,
         glance: &mut Glance,
-        line: &'a Line,
+        line: &'a SessionState,
         served: &mut Served,
     ) -> Option<()> {
-        let (lane, frame) = (self.lane_at(line, glance)?, packet.bytes());
+        let (entry, frame) = (self.lane_at(line, glance)?, packet.bytes());
         let (header, length) = (glance.header::<H>(frame)?, usize::from(glance.length));
         let rule = match ON_COURSE {
-            true => choose::from_ue::<H>(lane.program, steady.worker, frame, glance)?,
-            false => choose::any::<H>(lane.program, steady.worker, frame, glance)?,
+            true => choose::from_ue::<H>(entry.record, steady.worker, frame, glance)?,
+            false => choose::any::<H>(entry.record, steady.worker, frame, glance)?,
         };
         require(line.status().list().is_none())?;
         require(ON_COURSE || matches!(rule.action, Action::Route(_)))?;
-        let exit = self.way_out::<H>(lane.program.shape.instance, header.destination())?;
+        let exit = self.way_out::<H>(entry.record.rule_set.instance, header.destination())?;
         require(length as u32 <= exit.link.mtu)?;
-        if !self.let_pass::<ON_COURSE>(lane, rule, length)? {
+        if !self.let_pass::<ON_COURSE>(entry, rule, length)? {
             served.note_drop(glance, DropReason::OverRate);
             return Some(());
         }
@@ -221,11 +221,11 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     }
 
     #[inline(always)]
-    fn lane_at(&self, line: &'a Line, glance: &Glance) -> Option<Lane<'a>> {
-        Some(Lane {
+    fn lane_at(&self, line: &'a SessionState, glance: &Glance) -> Option<SessionRef<'a>> {
+        Some(SessionRef {
             position: glance.position,
-            line,
-            program: line.program.load(self.view.guard)?,
+            state: line,
+            record: line.record.load(self.view.guard)?,
         })
     }
 
@@ -233,20 +233,20 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
     #[inline(always)]
     fn let_pass<const ON_COURSE: bool>(
         &self,
-        lane: Lane<'a>,
+        entry: SessionRef<'a>,
         rule: &Rule,
         length: usize,
     ) -> Option<bool> {
         match &rule.home_bucket {
-            Some(bucket) => Some(lane.line.admit_and_count(bucket, self.ticks, length)),
+            Some(bucket) => Some(entry.state.admit_and_count(bucket, self.ticks, length)),
             None if ON_COURSE => None,
-            None => Some(self.admit_and_count(lane, rule, length)),
+            None => Some(self.admit_and_count(entry, rule, length)),
         }
     }
 
     #[inline(always)]
     fn way_out<H: Header>(&self, instance: InstanceId, destination: u128) -> Option<Exit<'a>> {
-        let to_ue = Door::plain(instance, Check::Destination);
+        let to_ue = IngressKey::plain(instance, Check::Destination);
         let near = (self.view.tables.directory).lengths(to_ue.group(H::V6, destination));
         require(near.longest().is_none() || !self.is_ue::<H>(to_ue, destination))?;
         let Route::Via { hops, .. } = self.view.network.route(instance, H::V6, destination)? else {
@@ -272,37 +272,47 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 
     #[cold]
     #[inline(never)]
-    fn is_ue<H: Header>(&self, door: Door, address: u128) -> bool {
-        self.view.find_by_address::<H>(door, 0, address).is_some()
+    fn is_ue<H: Header>(&self, ingress: IngressKey, address: u128) -> bool {
+        self.view
+            .find_by_address::<H>(ingress, 0, address)
+            .is_some()
     }
 
     /// For a rule whose meters and counters may lie anywhere.
     #[inline(always)]
-    fn admit_and_count(&self, lane: Lane<'a>, rule: &Rule, length: usize) -> bool {
+    fn admit_and_count(&self, entry: SessionRef<'a>, rule: &Rule, length: usize) -> bool {
         let passed = match &*rule.meters {
             [] => true,
             [only] => {
-                let word = self.word(lane, only.place);
+                let word = self.word(entry, only.place);
                 let mut state = word.get();
                 let passed = only.bucket.admit(&mut state, self.ticks, length);
                 word.set(state);
                 passed
             }
-            [first, second] => self.admit_by_both(lane, [first, second], length),
-            all if all.iter().all(|meter| self.conforms(lane, meter)) => {
+            [first, second] => self.admit_by_both(entry, [first, second], length),
+            all if all.iter().all(|meter| self.conforms(entry, meter)) => {
                 all.iter()
-                    .for_each(|meter| self.charge(lane, meter, length));
+                    .for_each(|meter| self.charge(entry, meter, length));
                 true
             }
             _ => false,
         };
-        self.count(lane, rule, passed, length);
+        self.count(entry, rule, passed, length);
         passed
     }
 
     #[inline(always)]
-    fn admit_by_both(&self, lane: Lane<'a>, [first, second]: [&Meter; 2], length: usize) -> bool {
-        let words = (self.word(lane, first.place), self.word(lane, second.place));
+    fn admit_by_both(
+        &self,
+        entry: SessionRef<'a>,
+        [first, second]: [&Meter; 2],
+        length: usize,
+    ) -> bool {
+        let words = (
+            self.word(entry, first.place),
+            self.word(entry, second.place),
+        );
         let mut states = (words.0.get(), words.1.get());
         let passed = first.bucket.admit(&mut states.0, self.ticks, length)
             && second.bucket.admit(&mut states.1, self.ticks, length);
@@ -315,8 +325,8 @@ impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
 }
 
 #[inline(always)]
-fn mark_for_queues(glance: &mut Glance, line: &Line, rule: &Rule, class: u8) {
+fn mark_for_queues(glance: &mut Glance, line: &SessionState, rule: &Rule, class: u8) {
     (glance.class, glance.qci) = (class, rule.marking.qci.unwrap_or(0));
     glance.slice = rule.marking.slice.unwrap_or(glance.slice);
-    line.set_status(line.status().feeding(glance.slice));
+    line.set_status(line.status().also_queued_in(glance.slice));
 }

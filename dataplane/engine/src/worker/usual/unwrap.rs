@@ -4,11 +4,11 @@ use pipeline_spec::GTPU_PORT;
 
 use super::parse::{Parser, user, whole};
 use super::{Glance, require};
-use crate::tables::directory::{Door, Kind};
+use crate::tables::directory::{IngressKey, Kind};
 use crate::tables::endpoints::Endpoint;
 use crate::wire::ip::{self, Header};
 use crate::wire::{array, be32, ethernet, gtpu, ipv4::Ipv4, ipv6::Ipv6};
-use crate::{Packet, Verdict};
+use crate::{ChecksumStatus, Packet};
 
 /// The flags and the type of a G-PDU: plain, with a sequence number, and with an extension.
 const PLAIN: u16 = u16::from_ne_bytes([0x30, gtpu::G_PDU]);
@@ -30,7 +30,7 @@ impl Parser<'_> {
     ) -> Option<()> {
         let outer = whole::<O>(bytes)?;
         let (payload, start) = (bytes.get(O::LEN..outer.length())?, start + O::LEN);
-        require(self.network.is_in(endpoint, glance.door.instance()))?;
+        require(self.network.is_in(endpoint, glance.ingress.instance()))?;
         let (kind, length, inner) = if outer.protocol() == ip::UDP {
             self.gtpu(packet, payload, glance)?
         } else if outer.protocol() == ip::GRE {
@@ -40,7 +40,7 @@ impl Parser<'_> {
             glance.id = be32(gre, 4)?;
             (Kind::Gre, gre.len(), inner)
         } else {
-            glance.door = Door::tunnel(Kind::IpInIp, endpoint).usual(self.role);
+            glance.ingress = IngressKey::tunnel(Kind::IpInIp, endpoint).usual(self.role);
             glance.over_v6 = O::V6;
             return match outer.protocol() {
                 ip::IP_IN_IP => self.in_ip::<O, Ipv4>(outer, payload, start, glance),
@@ -48,8 +48,8 @@ impl Parser<'_> {
                 _ => None,
             };
         };
-        glance.door = Door::tunnel(kind, endpoint);
-        let hash = glance.door.hash_id(glance.id);
+        glance.ingress = IngressKey::tunnel(kind, endpoint);
+        let hash = glance.ingress.hash_id(glance.id);
         glance.hash = Some(hash);
         self.by_id.prefetch(hash);
         if *inner.first()? == 0x45 {
@@ -74,8 +74,8 @@ impl Parser<'_> {
         require(usize::from(field(10)) == rest.len())?;
         if field(6) != 0 {
             match packet.checksums().transport {
-                Verdict::Good => {}
-                Verdict::Unchecked if !self.verify_udp_checksum => {}
+                ChecksumStatus::Good => {}
+                ChecksumStatus::Unchecked if !self.verify_udp_checksum => {}
                 _ => return None,
             }
         }
@@ -104,7 +104,7 @@ impl Parser<'_> {
         glance: &mut Glance,
     ) -> Option<()> {
         let header = inside::<O, H>(outer, bytes, start, glance)?;
-        self.key_by_address(glance.door, outer.source(), header, glance);
+        self.key_by_address(glance.ingress, outer.source(), header, glance);
         Some(())
     }
 }

@@ -7,7 +7,7 @@ use crate::Packet;
 use crate::tables::links::Link;
 use crate::tables::neighbors::Neighbor;
 use crate::tables::path::Path;
-use crate::tables::program::Tunnel;
+use crate::tables::record::Tunnel;
 use crate::wire::ip::{self, Header};
 use crate::wire::ipv4::Ipv4;
 use crate::wire::ipv6::Ipv6;

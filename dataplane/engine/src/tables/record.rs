@@ -1,7 +1,7 @@
-//! What a lane does with its packets: the immutable record that an update swaps.
+//! What an entry does with its packets: the immutable record that an update swaps.
 //!
-//! A [`Program`] is one cache line of what differs between subscribers: addresses, tunnel ids and
-//! the places of their state. The rules are in a [`Shape`], which all subscribers with the same
+//! A [`SessionRecord`] is one cache line of what differs between subscribers: addresses, tunnel ids and
+//! the places of their state. The rules are in a [`RuleSet`], which all subscribers with the same
 //! profile share, and which therefore stays in the cache.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -12,7 +12,7 @@ use pipeline_spec::{
     Check, InstanceId, Marking, NextHop, RuleId, SessionId, TableId, TunnelFormat,
 };
 
-use super::directory::{Course, Door, Kind, Seal};
+use super::directory::{Course, IngressKey, Kind, Seal};
 use super::filter::Filter;
 use super::path::PathId;
 use crate::meter::Bucket;
@@ -21,21 +21,21 @@ use crate::wire::ip::Header;
 pub const INLINE_OPERANDS: usize = 5;
 
 #[repr(C, align(64))]
-pub struct Program {
-    pub shape: Arc<Shape>,
+pub struct SessionRecord {
+    pub rule_set: Arc<RuleSet>,
     /// The TEID or GRE key that is received.
     pub id: u32,
     /// The first IPv4 prefix, and the top half of the first IPv6 prefix of at most 64 bits.
     pub v4: u32,
     pub v6: u64,
     /// Zero unless a rule buffers. It stays the same across updates while the same rules do.
-    pub idle_spell: u32,
+    pub idle_period: u32,
     pub operands: [u32; INLINE_OPERANDS],
     pub session: SessionId,
     pub more: Option<Box<More>>,
 }
 
-const _: () = assert!(size_of::<Program>() == 64);
+const _: () = assert!(size_of::<SessionRecord>() == 64);
 
 /// What does not fit in the line.
 pub struct More {
@@ -44,15 +44,15 @@ pub struct More {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Shape {
-    pub door: Door,
-    /// Of its door, its owner and its course.
+pub struct RuleSet {
+    pub ingress: IngressKey,
+    /// Of its ingress key, its owner and its course.
     pub seal: Seal,
     /// The peer, for a tunnel without an identifier.
     pub from: u128,
     pub owner: u8,
     pub instance: InstanceId,
-    /// The masks of [`Program::v4`] and [`Program::v6`].
+    /// The masks of [`SessionRecord::v4`] and [`SessionRecord::v6`].
     pub v4_mask: Option<u32>,
     pub v6_mask: Option<u64>,
     pub forward_solicitations: bool,
@@ -79,7 +79,7 @@ pub struct Rule {
     pub is_open: bool,
     /// It has nothing but meters and counters, and routes or tunnels without sequence numbers.
     pub is_usual: bool,
-    /// Its meter's, if it has one meter and one counter, each at home in the lane's own line.
+    /// Its meter's, if it has one meter and one counter, each at home in the entry's own line.
     pub home_bucket: Option<Bucket>,
     pub removes_container: bool,
     pub action: Action,
@@ -98,14 +98,14 @@ pub struct Meter {
     pub aggregate: bool,
 }
 
-/// A position among a program's operands.
+/// A position among a record's operands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Operand(pub u16);
 
 /// Where a piece of state is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Place {
-    /// `None` is the lane's own line.
+    /// `None` is the entry's own line.
     pub line: Option<Operand>,
     pub word: u8,
 }
@@ -145,12 +145,12 @@ impl Tunnel {
 }
 
 impl Rule {
-    /// That of a shape whose first rule this is.
-    pub fn course(&self, door: Door) -> Course {
+    /// That of a rule set whose first rule this is.
+    pub fn course(&self, ingress: IngressKey) -> Course {
         if !(self.is_open && self.is_usual && self.home_bucket.is_some()) {
             return Course::Other;
         }
-        let is_plain = door.is(Kind::Plain);
+        let is_plain = ingress.is(Kind::Plain);
         match (&self.action, self.check) {
             (Action::Tunnel(tunnel), Check::Nothing)
                 if is_plain && (tunnel.path, tunnel.id) == (Operand(0), Operand(1)) =>
@@ -158,7 +158,7 @@ impl Rule {
                 Course::IntoTunnel
             }
             (Action::Route(_), Check::Source)
-                if !is_plain && (door.has_id() || door.is_by_source()) =>
+                if !is_plain && (ingress.has_id() || ingress.is_by_source()) =>
             {
                 Course::OutOfTunnel
             }
@@ -167,7 +167,7 @@ impl Rule {
     }
 }
 
-impl Program {
+impl SessionRecord {
     #[inline(always)]
     pub fn operand(&self, Operand(position): Operand) -> u32 {
         match self.operands.get(usize::from(position)) {
@@ -187,11 +187,11 @@ impl Program {
     #[inline(always)]
     pub fn owns<H: Header>(&self, address: u128) -> bool {
         let inline = if H::V6 {
-            self.shape
+            self.rule_set
                 .v6_mask
                 .is_some_and(|mask| (address >> 64) as u64 & mask == self.v6)
         } else {
-            self.shape
+            self.rule_set
                 .v4_mask
                 .is_some_and(|mask| address as u32 & mask == self.v4)
         };
@@ -212,11 +212,11 @@ impl Program {
             Ipv6Addr::from_bits(u128::from(self.v6) << 64),
         );
         let v4 = self
-            .shape
+            .rule_set
             .v4_mask
             .map(|mask| Ipv4Net::new_assert(v4, mask.count_ones() as u8).into());
         let v6 = self
-            .shape
+            .rule_set
             .v6_mask
             .map(|mask| Ipv6Net::new_assert(v6, mask.count_ones() as u8).into());
         let more = self
@@ -228,7 +228,7 @@ impl Program {
 
     /// The rules that send into a tunnel, each with the tunnel and its path.
     pub fn tunnels(&self) -> impl Iterator<Item = (&Rule, &Tunnel, PathId)> {
-        self.shape
+        self.rule_set
             .rules
             .iter()
             .filter_map(|rule| match &rule.action {

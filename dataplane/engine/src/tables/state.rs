@@ -1,9 +1,9 @@
-//! A lane is one way into a session: a tunnel, or the UE's prefixes. Its cache line holds the
-//! pointer to its program and, beside that, the state that outlives programs.
+//! An entry is one way into a session: a tunnel, or the UE's prefixes. Its cache line holds the
+//! pointer to its record and, beside that, the state that outlives records.
 
 use pipeline_spec::{SliceId, Usage, Volume};
 
-use super::program::Program;
+use super::record::SessionRecord;
 use crate::meter::{Bucket, Ticks};
 use crate::publish::Swap;
 use crate::tally::Tally;
@@ -15,19 +15,19 @@ pub const COUNTER_WORDS: usize = 4;
 pub const HOME_COUNTER: usize = 0;
 pub const HOME_METER: usize = WORDS - 1;
 
-/// Only the worker that owns the session writes the words. A line without a program just gives
-/// another lane more room.
+/// Only the worker that owns the session writes the words. A line without a record just gives
+/// another entry more room.
 #[derive(Default)]
 #[repr(C, align(64))]
-pub struct Line {
-    pub program: Swap<Program>,
+pub struct SessionState {
+    pub record: Swap<SessionRecord>,
     status: Tally,
     pub words: [Tally; WORDS],
 }
 
-const _: () = assert!(size_of::<Line>() == 64);
+const _: () = assert!(size_of::<SessionState>() == 64);
 
-impl Line {
+impl SessionState {
     #[inline(always)]
     pub fn status(&self) -> Status {
         Status(self.status.get())
@@ -67,20 +67,20 @@ impl Line {
     }
 }
 
-/// What a worker remembers of a lane's packets that have not left yet.
+/// What a worker remembers of an entry's packets that have not left yet.
 #[derive(Clone, Copy, Default)]
 pub struct Status(u64);
 
-/// The slices whose queues a lane has fed.
+/// The slices whose queues an entry has fed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Fed {
+pub enum QueuedIn {
     #[default]
     None,
     One(SliceId),
     Many,
 }
 
-impl Fed {
+impl QueuedIn {
     #[inline]
     pub fn and(self, other: Self) -> Self {
         match (self, other) {
@@ -93,13 +93,13 @@ impl Fed {
 
 impl Status {
     pub const MAX_LISTS: usize = (1 << Self::LIST.1) - 1;
-    pub const MAX_SPELL: u32 = (1 << Self::PAGED.1) - 1;
+    pub const MAX_IDLE_PERIOD: u32 = (1 << Self::PAGED.1) - 1;
 
     // Each field's lowest bit and width.
     const LIST: (u32, u32) = (0, 20);
-    const FED: (u32, u32) = (20, 13);
+    const QUEUED_IN: (u32, u32) = (20, 13);
     const PAGED: (u32, u32) = (33, 31);
-    const MANY: u32 = (1 << Self::FED.1) - 1;
+    const MANY: u32 = (1 << Self::QUEUED_IN.1) - 1;
 
     #[inline(always)]
     fn get(self, (shift, width): (u32, u32)) -> u32 {
@@ -121,31 +121,31 @@ impl Status {
         self.with(Self::LIST, list.map_or(0, |list| list + 1))
     }
 
-    /// The idle spell for which the downlink-data event has been raised.
+    /// The idle period for which the downlink-data event has been raised.
     pub fn paged(self) -> u32 {
         self.get(Self::PAGED)
     }
 
-    pub fn with_paged(self, spell: u32) -> Self {
-        self.with(Self::PAGED, spell)
+    pub fn with_paged(self, period: u32) -> Self {
+        self.with(Self::PAGED, period)
     }
 
     #[inline]
-    pub fn fed(self) -> Fed {
-        match self.get(Self::FED) {
-            0 => Fed::None,
-            Self::MANY => Fed::Many,
-            slice => Fed::One(SliceId(slice as u16 - 1)),
+    pub fn queued_in(self) -> QueuedIn {
+        match self.get(Self::QUEUED_IN) {
+            0 => QueuedIn::None,
+            Self::MANY => QueuedIn::Many,
+            slice => QueuedIn::One(SliceId(slice as u16 - 1)),
         }
     }
 
     #[inline]
-    pub fn feeding(self, slice: SliceId) -> Self {
+    pub fn also_queued_in(self, slice: SliceId) -> Self {
         let own = u32::from(slice.0) + 1;
-        let fed = self.get(Self::FED);
+        let queued_in = self.get(Self::QUEUED_IN);
         self.with(
-            Self::FED,
-            if fed == 0 || fed == own {
+            Self::QUEUED_IN,
+            if queued_in == 0 || queued_in == own {
                 own
             } else {
                 Self::MANY

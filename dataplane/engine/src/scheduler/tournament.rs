@@ -7,12 +7,12 @@ const _: () = assert!(pipeline_spec::limits::SLICES <= 1 << RUNNER_BITS);
 /// The key of a runner that is not in the race. All others are less.
 pub const OUT: u64 = u64::MAX >> RUNNER_BITS;
 
-pub struct Race {
+pub struct Tournament {
     /// The root is at 1, and the second half holds the leaves.
     tree: Box<[u64]>,
 }
 
-impl Race {
+impl Tournament {
     pub fn new(runners: usize) -> Self {
         let leaves = runners.next_power_of_two();
         let entry = |at: usize| OUT << RUNNER_BITS | at.saturating_sub(leaves) as u64;
