@@ -1,12 +1,25 @@
-//! What every protocol shares: routing, slices and admission. It does no I/O and reads no clock.
+//! What every control protocol shares. It does no I/O and reads no clock.
+//!
+//! [`Core`] holds the node, its data plane, routing, slices, tenants and the sessions of all
+//! protocols. A protocol changes them through a [`Transaction`], and in no other way.
 
 #![forbid(unsafe_code)]
 
 mod claims;
 mod journaled;
 pub mod network;
+mod publish;
+mod sessions;
 pub mod slicing;
+mod state;
+mod tenants;
+mod transaction;
 pub mod trees;
 
 pub use claims::{Claim, Claims};
 pub use journaled::Journaled;
+pub use publish::Subject;
+pub use sessions::{Protocol, Resource, Sessions};
+pub use state::{Core, Rights};
+pub use tenants::{Grants, check_quota};
+pub use transaction::{Pause, Rejection, Transaction};

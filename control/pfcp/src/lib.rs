@@ -32,7 +32,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use kedge_core::Claims;
-use kedge_core::slicing::Ledger;
+use kedge_core::slicing::Reservations;
 use kedge_core::trees::Compiled;
 use kedge_model::proto::DataTrees;
 use kedge_store::Journal;
@@ -81,7 +81,7 @@ pub struct Plane<'a> {
     pub pipeline: &'a mut dyn Pipeline,
     pub trees: &'a DataTrees,
     pub compiled: &'a Compiled,
-    pub ledger: &'a mut Ledger,
+    pub ledger: &'a mut Reservations,
     /// Has what FPC's contexts state, also those that the data plane does not have.
     pub claims: &'a Claims,
     pub journal: &'a mut Journal,

@@ -227,7 +227,7 @@ pub(super) fn withdraw(plane: &mut Plane, seids: &[Seid]) {
     {
         tracing::error!("PFCP: the data plane keeps a deleted session: {refusal}");
     }
-    ids.for_each(|id| plane.ledger.book(&plane.compiled.slices, id, Vec::new()));
+    ids.for_each(|id| _ = plane.ledger.book(&plane.compiled.slices, id, Vec::new()));
     plane.ledger.commit();
 }
 

@@ -32,6 +32,7 @@ struct Quota {
     monitors: Option<u32>,
     subscriptions: Option<u32>,
     delayed_requests: Option<u32>,
+    sessions: Option<u32>,
 }
 
 #[derive(Debug)]
@@ -75,6 +76,7 @@ impl Tenants {
                     monitors: quota.monitors,
                     subscriptions: quota.subscriptions,
                     delayed_requests: quota.delayed_requests,
+                    sessions: quota.sessions,
                 }),
                 ..proto::Tenant::default()
             });

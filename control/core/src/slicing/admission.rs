@@ -6,8 +6,8 @@ use kedge_model::{Error, Result};
 use pipeline_spec::{Node, PortId, SessionId, SliceId};
 
 use super::budget::Budget;
-use super::ledger::{Account, Booking, Vulnerable};
-use super::{Ledger, Policy, ROOT, in_slice};
+use super::reservations::{Account, Booking, Vulnerable};
+use super::{Policy, ROOT, Reservations, in_slice};
 
 /// One of the three limits on a booking.
 #[derive(Clone, Copy)]
@@ -49,13 +49,16 @@ struct Place<'a> {
 }
 
 impl Place<'_> {
-    fn accounts<'l>(&self, ledger: &'l Ledger) -> impl Iterator<Item = (SliceId, &'l Account)> {
+    fn accounts<'l>(
+        &self,
+        reservations: &'l Reservations,
+    ) -> impl Iterator<Item = (SliceId, &'l Account)> {
         let pool = |slice| self.budget.slices.get(&slice).map(|own| own.pool);
         let (first, last) = match self.bound {
             Bound::Slice(slice) => (slice, slice),
             _ => (SliceId::NONE, SliceId(u16::MAX)),
         };
-        let accounts = ledger
+        let accounts = reservations
             .accounts
             .range((self.port, first)..=(self.port, last));
         (accounts.map(|(&(_, slice), account)| (slice, account))).filter(
@@ -64,9 +67,9 @@ impl Place<'_> {
     }
 
     /// By how much the bookings exceed the limit, and the refusal that says so.
-    fn excess(&self, ledger: &Ledger) -> Option<(u128, Error)> {
+    fn excess(&self, reservations: &Reservations) -> Option<(u128, Error)> {
         let limit = self.bound.limit(self.budget)?;
-        let total: u128 = self.accounts(ledger).map(|(_, own)| own.total).sum();
+        let total: u128 = self.accounts(reservations).map(|(_, own)| own.total).sum();
         let short = total.checked_sub(limit.into()).filter(|&short| short > 0)?;
         let holder = match self.bound {
             Bound::Slice(slice) => self.policy.ids.describe(slice),
@@ -84,7 +87,7 @@ impl Place<'_> {
     /// The fewest of the least important bearers that free `short` for `booking`, if any do.
     fn victims(
         &self,
-        ledger: &Ledger,
+        reservations: &Reservations,
         (session, (own, slice)): &(SessionId, Booking),
         short: u128,
         may_preempt: &impl Fn(u64, u64) -> bool,
@@ -97,7 +100,7 @@ impl Place<'_> {
         };
         let rank = (preference(*slice), Reverse(own.arp.level));
         let mut candidates = Vec::new();
-        for (slice, account) in self.accounts(ledger) {
+        for (slice, account) in self.accounts(reservations) {
             let mut freed = 0;
             let ranked = (account.vulnerable.iter())
                 .map(|&other| (preference(slice), other))
@@ -152,7 +155,7 @@ fn places<'a>(
         })
 }
 
-impl Ledger {
+impl Reservations {
     /// Admits what was booked since the last call, and gives the bearers that make room for it.
     /// `may_preempt` can bar one bearer from pre-empting another. A refusal names the bearer,
     /// and must be followed by [`roll_back`](Self::roll_back).
@@ -163,7 +166,7 @@ impl Ledger {
         may_preempt: impl Fn(u64, u64) -> bool,
     ) -> Result<Vec<Preempted>, (u64, Error)> {
         let mut preempted = Vec::new();
-        let mut pending = std::mem::take(&mut self.pending);
+        let mut pending = std::mem::take(&mut self.open.pending);
         // The last is the one to blame, unless it can pre-empt.
         pending.reverse();
         pending.sort_by_key(|(_, (own, _))| !own.arp.may_preempt);

@@ -5,12 +5,12 @@ mod budget;
 mod classes;
 mod guarantee;
 mod ids;
-mod ledger;
 mod members;
 mod overlap;
 mod patterns;
 mod phb;
 mod profiles;
+mod reservations;
 mod selectors;
 mod status;
 #[cfg(test)]
@@ -24,12 +24,13 @@ use kedge_model::proto::{NetworkSlicing, SlicePolicy};
 use kedge_model::{Error, Result};
 use pipeline_spec::{Change, Match, Node, Pattern, PortId, PortSlices, Slice, SliceId, Slicing};
 
+pub use self::admission::Preempted;
 use self::budget::{Budget, Claim};
 pub use self::guarantee::{Arp, Guarantee};
 pub use self::ids::Ids;
-pub use self::ledger::Ledger;
 use self::members::{Membership, Topologies};
 use self::phb::Behaviours;
+pub use self::reservations::Reservations;
 use self::selectors::Selection;
 
 pub const ROOT: &str = "/ietf-slice-policy:network-slicing";

@@ -4,10 +4,15 @@ use foldhash::HashMap;
 use kedge_model::proto::{ClassDrops, ClassStatus, DelayBucket, SliceStatus, Slices};
 use pipeline_spec::{BitRate, ClassKey, ClassStatistics, Node, Slice, SliceId};
 
-use super::{Ledger, Policy, classes};
+use super::{Policy, Reservations, classes};
 
 impl Policy {
-    pub fn status(&self, node: &Node, statistics: Vec<ClassStatistics>, ledger: &Ledger) -> Slices {
+    pub fn status(
+        &self,
+        node: &Node,
+        statistics: Vec<ClassStatistics>,
+        reservations: &Reservations,
+    ) -> Slices {
         let mut counted: HashMap<_, Vec<_>> = HashMap::default();
         for class in statistics {
             counted
@@ -32,7 +37,7 @@ impl Policy {
                     nrp_id: nrp_id.flatten(),
                     guaranteed_rate: slice.map_or(0, |slice| slice.cir.0),
                     shaping_rate: slice.and_then(|slice| slice.pir).map(|pir| pir.0),
-                    reserved: ledger.reserved(port.port, id),
+                    reserved: reservations.reserved(port.port, id),
                     reservable: limit.or(budget.link),
                     classes: classes.collect(),
                 });

@@ -31,8 +31,8 @@ impl Agent {
             let arp = bearer.legs.iter().find_map(|leg| leg.rates.priority);
             (bearer.serial, arp.into())
         };
-        let guarantees = Guarantee::all(&self.node, session, owner);
-        (self.ledger).book(&self.compiled.slices, SessionId(serial), guarantees);
+        let guarantees = Guarantee::all(&self.core.node, session, owner);
+        (self.core.reservations).book(&self.core.compiled.slices, SessionId(serial), guarantees);
     }
 
     /// Admits what was booked, and says whether that has deleted any contexts.
@@ -40,8 +40,8 @@ impl Agent {
         let key = |serial| self.state.key(serial);
         let tenant = |serial| key(serial).map(|key| &key.tenant);
         let same_tenant = |one, other| self.stored.may_preempt && tenant(one) == tenant(other);
-        let preempted = (self.ledger)
-            .admit(&self.node, &self.compiled.slices, same_tenant)
+        let preempted = (self.core.reservations)
+            .admit(&self.core.node, &self.core.compiled.slices, same_tenant)
             .map_err(|(bearer, mut error)| {
                 // The sums would tell what other tenants have reserved.
                 if self.state.count(Kind::Tenant) > 1 && error.kind == ErrorType::Full {

@@ -70,7 +70,7 @@ impl Agent {
             self.assign_dpn(key, &mut context, ways.clone())?;
         }
         let other = self.other_node(key, parent.as_ref().unwrap_or(&context));
-        let received = Way::received(other.as_ref().map_or(self.node.role, |own| own.role));
+        let received = Way::received(other.as_ref().map_or(self.core.node.role, |own| own.role));
         let is_relayed = |context: &Context, way| own_profile(context, way).relay.is_some();
         let relayed = Some(received.other()).filter(|&way| is_relayed(&context, way));
         // Without a relay the node receives one tunnel, whichever direction the bits name.
@@ -156,7 +156,7 @@ impl Agent {
         };
         let fits = |member: &&mut Member| {
             member.is_active
-                && group.map_or(member.role == self.node.role, |own| is_in(member, own))
+                && group.map_or(member.role == self.core.node.role, |own| is_in(member, own))
         };
         let roster = self.remote.iter_mut().flat_map(|own| &mut own.site.roster);
         let chosen = roster.filter(fits).min_by_key(|member| member.sessions);
@@ -217,7 +217,7 @@ impl Agent {
         way: Way,
         other: Option<&Member>,
     ) -> Result<()> {
-        let is_main = way == Way::received(other.map_or(self.node.role, |own| own.role));
+        let is_main = way == Way::received(other.map_or(self.core.node.role, |own| own.role));
         let ends = |context: &Context, way| {
             let profile = own_profile(context, way);
             match profile.relay.as_deref() {

@@ -109,7 +109,7 @@ impl Agent {
                     let (id, bearers) = (SessionId(serial), &self.sessions.get(&serial)?.bearers);
                     let bytes = Way::BOTH.map(|way| {
                         let counters = bearers.iter().map(|bearer| counter(bearer.slot, way));
-                        let usage = counters.filter_map(|own| self.pipeline.usage(id, own));
+                        let usage = counters.filter_map(|own| self.core.pipeline.usage(id, own));
                         usage.map(|usage| usage.passed.bytes).sum()
                     });
                     Some((id, bytes))
@@ -119,7 +119,7 @@ impl Agent {
                 (read, Some(next))
             }
             (Cursor::Pfcp(first), Some(pfcp)) => {
-                let mut volumes = pfcp.volumes(&*self.pipeline, first);
+                let mut volumes = pfcp.volumes(&*self.core.pipeline, first);
                 let read = volumes.by_ref().take(TURN).collect();
                 let next = volumes.next().and_then(|(id, _)| pfcp.seid(id));
                 (read, next.map(Cursor::Pfcp))

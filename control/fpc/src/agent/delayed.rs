@@ -94,7 +94,7 @@ impl Agent {
             && self.stored.rights.shared
             && let Some(mut batch) = self.delayed.remove(number)
         {
-            self.journal.mark(Class::DelayedRequest.slot(number));
+            self.core.journal.mark(Class::DelayedRequest.slot(number));
             match self.run(due, &mut batch) {
                 None if batch.unconfirmed.is_empty() => self.finish(due, batch),
                 later => self.go_on(now, later, batch),
@@ -109,7 +109,7 @@ impl Agent {
             return self.confirm(now, batch);
         };
         let number = self.delayed.last_number + 1;
-        self.journal.mark(Class::DelayedRequest.slot(number));
+        self.core.journal.mark(Class::DelayedRequest.slot(number));
         self.delayed.add(number, due, batch);
     }
 

@@ -95,14 +95,18 @@ impl Agent {
 
     /// [`derive`](Self::derive), with new trees for the node if there are any.
     pub(super) fn derive_with(&mut self, edited: Option<DataTrees>, mut work: Work) -> Result<()> {
-        let slices_differ = |trees: &DataTrees| trees.network_slicing != self.trees.network_slicing;
+        let slices_differ =
+            |trees: &DataTrees| trees.network_slicing != self.core.trees.network_slicing;
         let is_resliced = edited.as_ref().is_some_and(slices_differ);
         if let Some(trees) = edited {
-            let compiled =
-                self.compiled
-                    .next(&self.node, &self.trees, &trees, &mut self.changes)?;
-            let trees = std::mem::replace(&mut self.trees, trees);
-            let compiled = std::mem::replace(&mut self.compiled, compiled);
+            let compiled = self.core.compiled.next(
+                &self.core.node,
+                &self.core.trees,
+                &trees,
+                &mut self.changes,
+            )?;
+            let trees = std::mem::replace(&mut self.core.trees, trees);
+            let compiled = std::mem::replace(&mut self.core.compiled, compiled);
             let checked = self.check_node_links(&compiled, &mut work);
             self.replaced_trees = Some((trees, compiled));
             checked?;
@@ -110,9 +114,11 @@ impl Agent {
         if !is_resliced {
             return self.derive(work);
         }
-        self.ledger.rebook(&self.compiled.slices);
+        self.core.reservations.rebook(&self.core.compiled.slices);
         self.derive(work)?;
-        self.ledger.check(&self.node, &self.compiled.slices)
+        self.core
+            .reservations
+            .check(&self.core.node, &self.core.compiled.slices)
     }
 
     /// It can be emptied, but it always exists.
@@ -192,7 +198,9 @@ impl Agent {
         }
         if !is_in_tenants(&path) {
             trees = self.written_trees().clone();
-            self.compiled.add_state(&mut trees, &*self.pipeline);
+            self.core
+                .compiled
+                .add_state(&mut trees, &*self.core.pipeline);
             trees.fpc_agent_info = Some(agent_info());
         }
         if is_in_tenants(&path) || path.is_empty() {

@@ -12,7 +12,7 @@ impl Agent {
         let mut paths = Vec::new();
         // Bounded, so that a flood of events cannot keep requests waiting.
         for _ in 0..limits::NOTIFICATIONS / 2 {
-            let Some(event) = self.pipeline.next_event() else {
+            let Some(event) = self.core.pipeline.next_event() else {
                 break;
             };
             if let (Event::Rival { mac }, Some(remote)) = (&event, &mut self.remote) {
@@ -74,7 +74,7 @@ impl Agent {
             }
             Event::Rival { .. } => return None,
             Event::Link { port, up } => {
-                details.port = Some(self.node.ports.get(usize::from(port.0))?.name.clone());
+                details.port = Some(self.core.node.ports.get(usize::from(port.0))?.name.clone());
                 (
                     if up {
                         EventType::LinkUp

@@ -7,7 +7,7 @@ use super::Agent;
 
 impl Agent {
     pub fn load(&self) -> proto::Load {
-        let mut load = self.pipeline.load();
+        let mut load = self.core.pipeline.load();
         let entities = |name, kind, limit| Fill::new(name, self.state.count(kind), limit);
         load.tables.extend([
             entities("tenants", Kind::Tenant, limits::TENANTS),

@@ -39,16 +39,11 @@ mod trace;
 mod transaction;
 mod write;
 
-use std::net::IpAddr;
-
-use foldhash::HashSet;
 use kedge_core::Journaled;
-use kedge_core::slicing::Ledger;
 use kedge_core::trees::Compiled;
 use kedge_model::proto::DataTrees;
 use kedge_model::{DEFAULT_TENANT, Id, Notice, Reply, Request, Serial};
 use kedge_pfcp::Pfcp;
-use kedge_store::Journal;
 use pipeline_spec::{Change, Node, Pipeline, SubscriberId, Time};
 
 use self::admission::Preemption;
@@ -75,12 +70,7 @@ use crate::model::{Link, State};
 
 /// Times are nanoseconds since 1970.
 pub struct Agent {
-    node: Node,
-    addresses: HashSet<IpAddr>,
-    pipeline: Box<dyn Pipeline>,
-    /// The node's own trees. The tenants are in `state`.
-    trees: DataTrees,
-    compiled: Compiled,
+    core: kedge_core::Core,
     state: State,
     default_tenant: Id,
     tenancy: Tenancy,
@@ -89,7 +79,6 @@ pub struct Agent {
     sessions: Journaled<Serial, Installed>,
     subscribers: Journaled<SubscriberId, Vec<SubscriberRate>>,
     policy_sets: PolicySets,
-    ledger: Ledger,
     /// To be announced if the transaction is kept.
     preemptions: Vec<Preemption>,
     /// For the data plane, when the transaction ends.
@@ -106,7 +95,6 @@ pub struct Agent {
     notices: Vec<Notice>,
     last_notification: u32,
 
-    journal: Journal,
     stored: Stored,
     /// `None` outside a cluster.
     remote: Option<Box<Remote>>,
@@ -117,11 +105,7 @@ pub struct Agent {
 impl Agent {
     pub fn new(node: Node, pipeline: Box<dyn Pipeline>) -> Self {
         let mut agent = Self {
-            addresses: node.addresses().collect(),
-            node,
-            pipeline,
-            trees: DataTrees::default(),
-            compiled: Compiled::default(),
+            core: kedge_core::Core::new(node, pipeline),
             state: State::default(),
             default_tenant: DEFAULT_TENANT.into(),
             tenancy: Tenancy::default(),
@@ -129,7 +113,6 @@ impl Agent {
             sessions: Journaled::default(),
             subscribers: Journaled::default(),
             policy_sets: PolicySets::default(),
-            ledger: Ledger::default(),
             preemptions: Vec::new(),
             changes: Vec::new(),
             replaced_trees: None,
@@ -141,7 +124,6 @@ impl Agent {
             logical_ports: fpcp::Tables::default(),
             notices: Vec::new(),
             last_notification: 0,
-            journal: Journal::default(),
             stored: Stored::default(),
             remote: None,
             tracing: None,
@@ -154,11 +136,11 @@ impl Agent {
     }
 
     pub fn node(&self) -> &Node {
-        &self.node
+        &self.core.node
     }
 
     pub fn pipeline(&self) -> &dyn Pipeline {
-        &*self.pipeline
+        &*self.core.pipeline
     }
 
     /// Carries out a request, and returns once every worker uses the change.
@@ -170,7 +152,7 @@ impl Agent {
 
     /// Waits until every worker uses what was changed. No reply may be sent before that.
     pub fn settle(&mut self) {
-        self.pipeline.settle();
+        self.core.pipeline.settle();
     }
 
     /// When [`advance`](Self::advance) next has something to do.
@@ -230,14 +212,17 @@ impl Agent {
     pub fn entries(&self) -> usize {
         let derived = self.sessions.len() + self.subscribers.len() + self.policy_sets.len();
         let derived = derived + self.monitors.entries() + self.logical_ports.len();
-        self.state.keys_from(0).count() + self.state.index.len() + self.ledger.sessions() + derived
+        self.state.keys_from(0).count()
+            + self.state.index.len()
+            + self.core.reservations.sessions()
+            + derived
     }
 
     fn compiler(&self) -> Compiler<'_> {
         Compiler {
-            node: &self.node,
-            addresses: &self.addresses,
-            trees: &self.compiled,
+            node: &self.core.node,
+            addresses: self.core.addresses(),
+            trees: &self.core.compiled,
             state: &self.state,
             site: self.remote.as_ref().map(|remote| &remote.site),
         }

@@ -41,7 +41,7 @@ impl Agent {
         let listed = self
             .pfcp
             .as_ref()
-            .map(|pfcp| pfcp.list(&*self.pipeline, request));
+            .map(|pfcp| pfcp.list(&*self.core.pipeline, request));
         listed.unwrap_or_else(|| Ok(PfcpSessionPage::default()))
     }
 
@@ -49,13 +49,13 @@ impl Agent {
         if let Some(pfcp) = &mut self.pfcp {
             let plane = &mut Plane {
                 now,
-                node: &self.node,
-                pipeline: &mut *self.pipeline,
-                trees: &self.trees,
-                compiled: &self.compiled,
-                ledger: &mut self.ledger,
+                node: &self.core.node,
+                pipeline: &mut *self.core.pipeline,
+                trees: &self.core.trees,
+                compiled: &self.core.compiled,
+                ledger: &mut self.core.reservations,
                 claims: &self.state.index.claims,
-                journal: &mut self.journal,
+                journal: &mut self.core.journal,
             };
             work(pfcp, plane);
         }

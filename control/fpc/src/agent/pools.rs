@@ -128,7 +128,7 @@ impl Agent {
     pub(super) fn free_prefix(&mut self, tenant: &Id, pool: &AddressPool) -> Option<IpNet> {
         let blocks = Blocks::of(pool).ok()?;
         let instance = self.compiler().instance(pool.instance.as_deref()).ok()?;
-        self.journal.mark(Class::Cursors.slot(0));
+        self.core.journal.mark(Class::Cursors.slot(0));
         let cursors = self.cursors.pools.entry(tenant.clone()).or_default();
         let cursor = cursors.entry(pool.name().to_owned()).or_default();
         let mut full = Some((blocks, self.state.index.claims.released()));
@@ -142,11 +142,12 @@ impl Agent {
                 continue;
             };
             let claim = Claim::prefix(pool.instance.as_deref(), &prefix.to_string());
-            if self.state.index.claims.is_claimed(claim) || self.addresses.contains(&prefix.addr())
+            if self.state.index.claims.is_claimed(claim)
+                || self.core.addresses().contains(&prefix.addr())
             {
                 continue;
             }
-            let Some(holder) = self.pipeline.prefix_holder(instance, prefix) else {
+            let Some(holder) = self.core.pipeline.prefix_holder(instance, prefix) else {
                 return Some(prefix);
             };
             // The index will not show when another front end's session gives it up.
@@ -158,18 +159,19 @@ impl Agent {
 
     /// A TEID that no context states and that no session receives at `address`.
     pub(super) fn free_teid(&mut self, address: Option<IpAddr>) -> Teid {
-        self.journal.mark(Class::Cursors.slot(0));
+        self.core.journal.mark(Class::Cursors.slot(0));
         loop {
             self.cursors.last_teid = self.cursors.last_teid.checked_add(1).unwrap_or(1);
             let teid = Teid(self.cursors.last_teid);
             let is_received = |address| {
                 let key = TunnelKey::Gtpu(teid);
-                self.pipeline
+                self.core
+                    .pipeline
                     .tunnel_holder(&LocalTunnel { address, key })
                     .is_some()
             };
             let is_taken =
-                address.map_or_else(|| self.node.addresses().any(is_received), is_received);
+                address.map_or_else(|| self.core.node.addresses().any(is_received), is_received);
             if !is_taken && !self.state.index.claims.is_claimed(Claim::teid(teid.0)) {
                 return teid;
             }

@@ -90,7 +90,7 @@ impl Agent {
         let (most, what) = match key.kind {
             Kind::Tenant => (limits::TENANTS, "tenants"),
             Kind::Context => {
-                let sessions = self.node.settings.max_sessions;
+                let sessions = self.core.node.settings.max_sessions;
                 (sessions.saturating_mul(CONTEXTS_PER_SESSION), "contexts")
             }
             kind => (limits::ENTITIES, kind.place().list),
@@ -127,18 +127,18 @@ impl Agent {
     /// use, and marks the users of one whose id has changed.
     pub(super) fn check_node_links(&self, before: &Compiled, work: &mut Work) -> Result<()> {
         if let Some(pfcp) = &self.pfcp {
-            pfcp.check_trees(before, &self.compiled)?;
+            pfcp.check_trees(before, &self.core.compiled)?;
         }
         let mut links: Vec<_> = self.state.index.to_node().collect();
         links.sort_unstable();
         for link in links {
             let (ids, what) = match link {
                 Link::Slice(nrp_id) => (
-                    [before, &self.compiled].map(|trees| trees.slice(*nrp_id).map(|id| id.0)),
+                    [before, &self.core.compiled].map(|trees| trees.slice(*nrp_id).map(|id| id.0)),
                     format!("the slice with nrp-id {nrp_id}"),
                 ),
                 Link::Instance(name) => (
-                    [before, &self.compiled].map(|trees| trees.instance(name).map(|id| id.0)),
+                    [before, &self.core.compiled].map(|trees| trees.instance(name).map(|id| id.0)),
                     format!("routing instance '{name}'"),
                 ),
                 _ => continue,

@@ -18,11 +18,11 @@ pub struct Reload {
 impl Agent {
     /// All of it or nothing. Call [`settle`](Self::settle) before saying that it is done.
     pub fn reload(&mut self, mut new: Reload) -> Result<()> {
-        if new.routes != self.node.routes || new.neighbors != self.node.neighbors {
-            swap(&mut self.node.routes, &mut new.routes);
-            swap(&mut self.node.neighbors, &mut new.neighbors);
+        if new.routes != self.core.node.routes || new.neighbors != self.core.node.neighbors {
+            swap(&mut self.core.node.routes, &mut new.routes);
+            swap(&mut self.core.node.neighbors, &mut new.neighbors);
             if let Err(failure) = self.transact(Self::publish_statics) {
-                (self.node.routes, self.node.neighbors) = (new.routes, new.neighbors);
+                (self.core.node.routes, self.core.node.neighbors) = (new.routes, new.neighbors);
                 return Err(failure.error);
             }
         }
@@ -35,14 +35,15 @@ impl Agent {
 
     /// The trees are compiled again because their routes must not clash with the new ones.
     fn publish_statics(&mut self) -> Result<()> {
-        let trees = &self.trees;
-        let compiled = (self.compiled).next(&self.node, trees, trees, &mut self.changes)?;
+        let trees = &self.core.trees;
+        let compiled =
+            (self.core.compiled).next(&self.core.node, trees, trees, &mut self.changes)?;
         self.changes.push(Change::SetStatics {
-            routes: self.node.routes.clone(),
-            neighbors: self.node.neighbors.clone(),
+            routes: self.core.node.routes.clone(),
+            neighbors: self.core.node.neighbors.clone(),
             routing: compiled.routing().clone(),
         });
-        self.replaced_trees = Some((trees.clone(), replace(&mut self.compiled, compiled)));
+        self.replaced_trees = Some((trees.clone(), replace(&mut self.core.compiled, compiled)));
         Ok(())
     }
 }

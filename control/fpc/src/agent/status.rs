@@ -8,8 +8,8 @@ use super::Agent;
 
 impl Agent {
     pub fn ports(&self) -> Ports {
-        let statistics = self.pipeline.statistics().ports;
-        let ports = self.node.ports.iter().zip(statistics).zip(0..);
+        let statistics = self.core.pipeline.statistics().ports;
+        let ports = self.core.node.ports.iter().zip(statistics).zip(0..);
         let ports = ports.map(|((port, counts), id)| PortStatus {
             name: port.name.clone(),
             mac: port.mac.to_string(),
@@ -31,7 +31,7 @@ impl Agent {
     }
 
     fn interfaces(&self, port: u8) -> Vec<InterfaceStatus> {
-        let all = self.node.interfaces.iter().zip(1..);
+        let all = self.core.node.interfaces.iter().zip(1..);
         all.filter(|(interface, _)| interface.port.0 == port)
             .map(|(interface, if_index)| InterfaceStatus {
                 name: interface.name.clone(),
@@ -44,8 +44,12 @@ impl Agent {
     }
 
     pub fn neighbors(&self) -> Neighbors {
-        let neighbors = self.pipeline.neighbors().into_iter().map(|neighbor| {
-            let interface = self.node.interfaces.get(usize::from(neighbor.interface.0));
+        let neighbors = self.core.pipeline.neighbors().into_iter().map(|neighbor| {
+            let interface = self
+                .core
+                .node
+                .interfaces
+                .get(usize::from(neighbor.interface.0));
             Neighbor {
                 interface: interface.map(|link| link.name.clone()).unwrap_or_default(),
                 address: neighbor.address.to_string(),
@@ -59,8 +63,8 @@ impl Agent {
     }
 
     pub fn slices(&self) -> Slices {
-        let statistics = self.pipeline.class_statistics();
-        (self.compiled.slices).status(&self.node, statistics, &self.ledger)
+        let statistics = self.core.pipeline.class_statistics();
+        (self.core.compiled.slices).status(&self.core.node, statistics, &self.core.reservations)
     }
 
     pub fn counters(&self) -> Counters {
@@ -73,7 +77,7 @@ impl Agent {
                 }))
             };
         }
-        let statistics = self.pipeline.statistics();
+        let statistics = self.core.pipeline.statistics();
         Counters {
             drops: named!(statistics.drops),
             consumed: named!(statistics.consumed),

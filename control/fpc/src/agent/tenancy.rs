@@ -269,7 +269,7 @@ impl Agent {
     /// The longest prefix wins, so one within another tenant's would take a part of its traffic.
     /// A session that has the prefix already keeps it.
     fn check_not_nested(&self, tenant: &Id, session: &Session, prefix: IpNet) -> Result<()> {
-        let holder = |prefix| self.pipeline.prefix_holder(session.instance, prefix);
+        let holder = |prefix| self.core.pipeline.prefix_holder(session.instance, prefix);
         if self.state.count(Kind::Tenant) == 1 || holder(prefix).is_some() {
             return Ok(());
         }

@@ -63,7 +63,7 @@ impl Agent {
     }
 
     fn begin_trace(&mut self, request: TraceRequest, filter: TraceFilter, origin: Option<Time>) {
-        self.pipeline.set_trace(Some(filter.clone()));
+        self.core.pipeline.set_trace(Some(filter.clone()));
         self.tracing = Some(Tracing {
             request,
             filter,
@@ -78,7 +78,7 @@ impl Agent {
 
     /// Gives the packets whose ways have not ended.
     pub fn end_trace(&mut self) -> TraceReport {
-        self.pipeline.set_trace(None);
+        self.core.pipeline.set_trace(None);
         let mut report = TraceReport::default();
         if let Some(mut tracing) = self.tracing.take() {
             tracing.give_up(&mut report, |_| true);
@@ -94,7 +94,7 @@ impl Agent {
         // Counters first, so that a drop that they hold is among the steps if it was followed.
         let is_due = tracing.origin.is_none() && now >= tracing.next_review;
         let losses = is_due.then(|| self.losses());
-        let trace = self.pipeline.take_trace();
+        let trace = self.core.pipeline.take_trace();
         let mut report = TraceReport {
             skipped_packets: trace.skipped,
             lost_steps: trace.lost_steps,
@@ -114,7 +114,7 @@ impl Agent {
             });
             if self.widen(&tracing.request, &mut tracing.filter) {
                 // The data plane starts afresh with a new filter.
-                self.pipeline.set_trace(Some(tracing.filter.clone()));
+                self.core.pipeline.set_trace(Some(tracing.filter.clone()));
                 tracing.give_up(&mut report, |_| true);
             }
         }
@@ -124,7 +124,7 @@ impl Agent {
 
     /// Each with its name and meaning.
     fn losses(&self) -> [(&'static str, &'static str, u64); 4] {
-        let statistics = self.pipeline.statistics();
+        let statistics = self.core.pipeline.statistics();
         let [oversized, no_buffer] = UNSEEN.map(|reason| {
             let count = statistics.drops.iter().find(|(own, _)| *own == reason);
             let count = count.map_or(0, |(_, count)| *count);

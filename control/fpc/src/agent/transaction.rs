@@ -60,7 +60,7 @@ impl Agent {
             return Ok(());
         }
         let subjects: Vec<_> = changes.iter().map(Subject::from).collect();
-        let committed = self.pipeline.commit(changes);
+        let committed = self.core.pipeline.commit(changes);
         committed.map_err(|refusal| self.explain(&refusal, &subjects))
     }
 
@@ -76,7 +76,7 @@ impl Agent {
         self.sessions.commit();
         self.subscribers.commit();
         self.policy_sets.commit();
-        self.ledger.commit();
+        self.core.reservations.commit();
         self.repeats.forget_changed(&written);
         written
     }
@@ -84,14 +84,14 @@ impl Agent {
     fn roll_back(&mut self) {
         self.changes = Vec::new();
         if let Some(before) = self.replaced_trees.take() {
-            (self.trees, self.compiled) = before;
+            (self.core.trees, self.core.compiled) = before;
         }
         self.stored.misfits.roll_back();
         self.tenancy.roll_back();
         self.sessions.roll_back();
         self.subscribers.roll_back();
         self.policy_sets.roll_back();
-        self.ledger.roll_back();
+        self.core.reservations.roll_back();
         self.preemptions.clear();
         self.state.roll_back();
     }
@@ -148,7 +148,7 @@ impl Agent {
             Subject::Session(serial) => (self.state.key(serial).map(Key::path), Some(serial)),
             Subject::Table(id) => {
                 let of_vport = || Some(self.policy_sets.last_vport(id)?.path());
-                (self.compiled.table_path(id).or_else(of_vport), None)
+                (self.core.compiled.table_path(id).or_else(of_vport), None)
             }
             Subject::Tree(root) => (Some(root.into()), None),
             Subject::Other => (None, None),

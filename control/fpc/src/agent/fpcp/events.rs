@@ -36,7 +36,10 @@ impl Serving<'_> {
         if let Err(error) = self.claim(&mut request.client_id) {
             return error.into();
         }
-        let (agent, sent) = (&self.agent, Way::received(self.agent.node.role).other());
+        let (agent, sent) = (
+            &self.agent,
+            Way::received(self.agent.core.node.role).other(),
+        );
         let table = agent.logical_ports.get(&agent.tenant(request.client_id()));
         let port = request.port_id.and_then(|id| table?.ports.get(&id));
         let mut ways = port

@@ -117,7 +117,7 @@ impl Agent {
                 return Err(Error::unsupported(cause).at("dpn-id"));
             }
         }
-        let sent = Way::received(self.node.role).other();
+        let sent = Way::received(self.core.node.role).other();
         let none = Table::default();
         let table = self.logical_ports.get(&tenant).unwrap_or(&none);
         let changed = change.applied(|id| table.ports.get(&id))?;
@@ -147,7 +147,7 @@ impl Agent {
         let known = self.logical_ports.get(&tenant).map(|table| table.serial);
         let serial = known.unwrap_or_else(|| self.state.next_serial());
         for (id, port) in changed {
-            self.journal.mark(Slot(Class::LogicalPort, serial, id));
+            self.core.journal.mark(Slot(Class::LogicalPort, serial, id));
             self.set_port(&tenant, serial, id, port);
         }
         self.announce_preemptions(now);
@@ -157,7 +157,7 @@ impl Agent {
     fn set_port(&mut self, tenant: &Id, serial: Serial, id: u32, port: Option<FpcpPort>) {
         let table = self.logical_ports.entry(tenant.clone()).or_default();
         table.serial = serial;
-        table.set(id, port, Way::received(self.node.role).other());
+        table.set(id, port, Way::received(self.core.node.role).other());
         if table.ports.is_empty() {
             self.logical_ports.remove(tenant);
         }
@@ -214,7 +214,8 @@ impl Agent {
         for key in tenants.filter(|key| self.state.record(key).is_none()) {
             let table = self.logical_ports.remove(&key.tenant).unwrap_or_default();
             for id in table.ports.into_keys() {
-                self.journal
+                self.core
+                    .journal
                     .mark(Slot(Class::LogicalPort, table.serial, id));
             }
         }

@@ -118,7 +118,7 @@ impl Agent {
             &own.vports
         };
         let slice =
-            (own.nrp_id.or(root.nrp_id)).and_then(|id| self.compiled.slices.ids.name_of(id));
+            (own.nrp_id.or(root.nrp_id)).and_then(|id| self.core.compiled.slices.ids.name_of(id));
         let mut subjects = vec![
             Subject::Entity(key.clone()),
             Subject::Entity(Key::of_tenant(&key.tenant)),
@@ -206,7 +206,7 @@ impl Agent {
         }
         orphans.sort_unstable();
         for number in orphans {
-            let Some(entry) = self.monitors.end(number, &mut self.journal) else {
+            let Some(entry) = self.monitors.end(number, &mut self.core.journal) else {
                 continue;
             };
             let reading = match (entry.context, &entry.target.part) {

@@ -77,7 +77,9 @@ impl Agent {
         let due = now + Duration::from_millis(header.delay().into());
         self.check_room_to_wait(&asker.tenant, bytes)?;
         let number = self.monitors.next_number();
-        self.journal.mark(Class::DelayedMonitorRequest.slot(number));
+        self.core
+            .journal
+            .mark(Class::DelayedMonitorRequest.slot(number));
         self.add_waiting(
             number,
             Waiting {
@@ -112,7 +114,9 @@ impl Agent {
                 asker, mut request, ..
             }) = self.take_waiting(number)
         {
-            self.journal.mark(Class::DelayedMonitorRequest.slot(number));
+            self.core
+                .journal
+                .mark(Class::DelayedMonitorRequest.slot(number));
             let (name, op_id) = (request.name(), request.header().op_id);
             let mut body = match self.carry_out(now, &asker, request) {
                 Ok(_) => ConfigureReply::default(),
@@ -184,7 +188,7 @@ impl Agent {
                 continue;
             }
             if let Some(old) = self.monitors.find(&asker.tenant, entry.config.monitor_id()) {
-                self.monitors.end(old, &mut self.journal);
+                self.monitors.end(old, &mut self.core.journal);
             }
             let due = entry.style.first_turn(now);
             // As in RMON, a value that starts beyond a threshold is reported. A rate has none yet.
@@ -193,7 +197,7 @@ impl Agent {
                 reports.extend(crossed.map(|trigger| entry.report(now, trigger, reading)));
             }
             let number = self.monitors.next_number();
-            self.journal.mark(Class::Monitor.slot(number));
+            self.core.journal.mark(Class::Monitor.slot(number));
             self.monitors.add(number, entry, due);
         }
         Ok(reports)
@@ -374,7 +378,7 @@ impl Agent {
         )?;
         let mut reports = Vec::new();
         for (number, report) in found {
-            let entry = self.monitors.end(number, &mut self.journal);
+            let entry = self.monitors.end(number, &mut self.core.journal);
             // Its own client learns that it has ended, whoever ended it.
             if let Some(entry) = entry.filter(|entry| entry.owner.client != asker.client) {
                 self.send_report(now, &entry.owner, report.clone());
@@ -408,7 +412,7 @@ impl Agent {
             .flat_map(|ids| ids.values());
         let is_own = |number: &Number| *self.monitors.entries[number].owner.client == *client;
         for number in Vec::from_iter(numbers.copied().filter(is_own)) {
-            self.monitors.end(number, &mut self.journal);
+            self.monitors.end(number, &mut self.core.journal);
         }
     }
 }

@@ -47,7 +47,7 @@ impl Agent {
     ) -> Result<()> {
         // It was registered anew while the older one did not fit the node.
         if let Some(older) = self.monitors.find(&owner.tenant, config.monitor_id()) {
-            self.monitors.end(older, &mut self.journal);
+            self.monitors.end(older, &mut self.core.journal);
         }
         let (mut entry, reading) = self.prepare(now, owner, config, &mut 0)?;
         if matches!(entry.style, Style::Once(_)) {

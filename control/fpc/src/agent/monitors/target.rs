@@ -108,8 +108,9 @@ impl Agent {
             "node" if asker.is_operator => values(Subject::Node, rest),
             "node" => return Err(outside(&asker.tenant)),
             "ports" => {
-                let is_port =
-                    |(name, _): &(&str, _)| self.node.ports.iter().any(|port| port.name == *name);
+                let is_port = |(name, _): &(&str, _)| {
+                    self.core.node.ports.iter().any(|port| port.name == *name)
+                };
                 let missing = || Error::missing(format_args!("no port has the name in '{text}'"));
                 let (name, path) = splits(rest).find(is_port).ok_or_else(missing)?;
                 values(Subject::Port(name.into()), path)
@@ -154,7 +155,7 @@ impl Agent {
 
     pub(super) fn may_watch_slice(&self, asker: &Asker, name: &str) -> bool {
         let is_own = |nrp_id| self.tenancy.lists_slice(&asker.tenant, nrp_id);
-        let nrp_id = self.compiled.slices.ids.nrp_id_of(name);
+        let nrp_id = self.core.compiled.slices.ids.nrp_id_of(name);
         nrp_id.is_some_and(|nrp_id| asker.is_operator || nrp_id.is_some_and(is_own))
     }
 }

@@ -117,7 +117,7 @@ impl Agent {
         let Some(period) = entry.style.period() else {
             let (reading, cost) = self.reading(&owner, &entry.target);
             let report = entry.report(now, EventType::ScheduledReport, reading);
-            self.monitors.end(number, &mut self.journal);
+            self.monitors.end(number, &mut self.core.journal);
             self.send_report(now, &owner, report);
             return cost;
         };

@@ -31,7 +31,7 @@ impl Agent {
 
     fn offer_as_candidate(&mut self, now: Time, uri: String) {
         let (notification_id, timestamp) = self.next_notification(now);
-        let role = match self.node.role {
+        let role = match self.core.node.role {
             Role::Anchor => DataPlaneRole::Anchor,
             Role::Access => DataPlaneRole::Access,
         };

@@ -41,7 +41,7 @@ impl Agent {
     pub fn adopt(&mut self, now: Time, writes: &[Write], occasion: Occasion) {
         let had_misfits = !self.stored.misfits.is_empty();
         for (slot, _) in writes {
-            self.journal.unmark(*slot);
+            self.core.journal.unmark(*slot);
             if had_misfits {
                 self.set_misfit(*slot, None);
             }
@@ -152,7 +152,7 @@ impl Agent {
                 .key(serial)
                 .is_some_and(|key| key.kind == Kind::Context)
         {
-            self.journal.mark(Class::Usage.slot(serial));
+            self.core.journal.mark(Class::Usage.slot(serial));
         }
         self.state.disown(serial);
     }

@@ -77,11 +77,14 @@ fn ribs(trees: &mut DataTrees) -> impl Iterator<Item = (&Option<String>, &mut Ve
 impl Agent {
     /// From now on it notes what changes. Call it before any context exists.
     pub fn start_storing(&mut self, checkpoint: std::time::Duration) {
-        (self.journal.is_on, self.state.index.claims.keeps_pending) = (true, true);
+        (
+            self.core.journal.is_on,
+            self.state.index.claims.keeps_pending,
+        ) = (true, true);
         self.stored.checkpoints.interval = checkpoint;
         if let Some(pfcp) = &mut self.pfcp {
             pfcp.set_checkpoint(checkpoint);
-            self.journal.mark(Class::PfcpNode.slot(0));
+            self.core.journal.mark(Class::PfcpNode.slot(0));
         }
     }
 
@@ -101,29 +104,29 @@ impl Agent {
 
     pub fn set_active(&mut self, is_active: bool) {
         self.stored.is_active = is_active;
-        self.pipeline.set_passive(!is_active);
+        self.core.pipeline.set_passive(!is_active);
     }
 
     /// Whether it has something to change that the nodes of a cluster share.
     pub fn wants_turn(&self, now: Time) -> bool {
-        self.journal.has_shared()
+        self.core.journal.has_shared()
             || self.next_delayed().is_some_and(|due| due <= now)
             || self.remote.as_ref().is_some_and(|own| own.must_undo())
     }
 
     /// Call it before a transaction is kept.
     pub(super) fn mark_writes(&mut self) {
-        if !self.journal.is_on {
+        if !self.core.journal.is_on {
             return;
         }
         for (key, old) in self.state.writes() {
             let new = self.state.record(key).map(|own| own.serial);
             new.into_iter()
-                .for_each(|new| self.journal.mark(Class::Entity.slot(new)));
+                .for_each(|new| self.core.journal.mark(Class::Entity.slot(new)));
             if let Some(old) = old.as_ref().filter(|old| Some(old.serial) != new) {
-                self.journal.mark(Class::Entity.slot(old.serial));
+                self.core.journal.mark(Class::Entity.slot(old.serial));
                 if key.kind == Kind::Context && self.stored.is_active {
-                    self.journal.mark(Class::Usage.slot(old.serial));
+                    self.core.journal.mark(Class::Usage.slot(old.serial));
                 }
             }
         }
@@ -131,18 +134,18 @@ impl Agent {
 
     /// The node's own trees as their clients wrote them, whether or not they fit it.
     pub(super) fn written_trees(&self) -> &DataTrees {
-        self.stored.unfit_trees.as_ref().unwrap_or(&self.trees)
+        self.stored.unfit_trees.as_ref().unwrap_or(&self.core.trees)
     }
 
     pub(super) fn note_new_trees(&mut self) {
         self.stored.unfit_trees = None;
         self.set_misfit(Class::Trees.slot(0), None);
-        self.journal.mark(Class::Trees.slot(0));
+        self.core.journal.mark(Class::Trees.slot(0));
     }
 
     /// The slots whose records have changed: those that a cluster shares, and the DPN's own.
     pub fn take_changed(&mut self, shared: bool, own: bool) -> Vec<Slot> {
-        self.journal.take(shared, own)
+        self.core.journal.take(shared, own)
     }
 
     pub fn writes(&mut self, slots: &[Slot]) -> Vec<Write> {
@@ -212,7 +215,7 @@ impl Agent {
                 sessions: own.sessions,
             });
         StoreStatus {
-            store: match (self.journal.is_on, site) {
+            store: match (self.core.journal.is_on, site) {
                 (false, _) => "none".into(),
                 (true, None) => "disk".into(),
                 (true, Some(_)) => "etcd".into(),
@@ -244,7 +247,7 @@ impl Agent {
         file: &[u8],
         mut request: Request,
     ) -> Option<Reply> {
-        if !self.journal.is_on {
+        if !self.core.journal.is_on {
             return Some(self.apply(now, request));
         }
         let digest = ring::digest::digest(&ring::digest::SHA256, file);
@@ -268,7 +271,7 @@ impl Agent {
             let forgotten = (applied.len() >= limits::APPLIED_FILES).then(|| applied.pop_first());
             applied.insert(digest);
             for digest in forgotten.flatten().into_iter().chain([digest]) {
-                self.journal.mark(Class::AppliedFile.slot(digest));
+                self.core.journal.mark(Class::AppliedFile.slot(digest));
             }
         }
         (!is_moot).then_some(reply)

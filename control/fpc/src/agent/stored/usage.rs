@@ -52,7 +52,8 @@ impl Agent {
         slot: u32,
     ) -> [Usage; 2] {
         let own = Way::BOTH.map(|way| {
-            self.pipeline
+            self.core
+                .pipeline
                 .usage(session, counter(slot, way))
                 .unwrap_or_default()
         });
@@ -80,7 +81,7 @@ impl Agent {
     pub(super) fn adopt_usage(&mut self, serial: Serial, stored: [Usage; 2]) {
         let Some(key) = self.state.key(serial) else {
             // Its context was deleted while this DPN had no active node.
-            return self.journal.mark(Class::Usage.slot(serial));
+            return self.core.journal.mark(Class::Usage.slot(serial));
         };
         // Counts never go back, which they would if a checkpoint was undone.
         let known = self.usage(key).unwrap_or_default();
@@ -92,7 +93,7 @@ impl Agent {
     /// Has the counters of some more contexts stored, if it is time.
     pub(in crate::agent) fn sweep_usage(&mut self, now: Time) {
         let (rights, sweep) = (self.stored.rights, &mut self.stored.checkpoints);
-        if !self.journal.is_on || !rights.own || rights.is_refusing || now < sweep.due {
+        if !self.core.journal.is_on || !rights.own || rights.is_refusing || now < sweep.due {
             return;
         }
         if sweep.next == 0 {
@@ -119,7 +120,7 @@ impl Agent {
             {
                 let usage = self.bearer_usage(SessionId(session), bearer.serial, bearer.slot);
                 if usage != <[Usage; 2]>::default() {
-                    self.journal.mark(Class::Usage.slot(bearer.serial));
+                    self.core.journal.mark(Class::Usage.slot(bearer.serial));
                 }
             }
         }

@@ -53,7 +53,13 @@ impl Agent {
     }
 
     fn port_named(&self, name: &str) -> Result<PortId> {
-        let names: Vec<_> = self.node.ports.iter().map(|port| &*port.name).collect();
+        let names: Vec<_> = self
+            .core
+            .node
+            .ports
+            .iter()
+            .map(|port| &*port.name)
+            .collect();
         let at = names.iter().position(|own| *own == name);
         at.map(|at| PortId(at as u8)).ok_or_else(|| {
             let names = names.join(", ");

@@ -23,7 +23,7 @@ fn rate(BitRate(bits): BitRate) -> String {
 
 impl Agent {
     pub(super) fn port_name(&self, port: PortId) -> String {
-        let port = self.node.ports.get(usize::from(port.0));
+        let port = self.core.node.ports.get(usize::from(port.0));
         port.map(|port| port.name.clone()).unwrap_or_default()
     }
 
@@ -36,7 +36,7 @@ impl Agent {
         let meant = |name: &str, meaning: &str| (name.into(), format!("{name}: {meaning}"));
         let (kind, (name, text)) = match step {
             TraceStep::Received(_) | TraceStep::Leaving => return None,
-            TraceStep::Screened(table, key) => match self.compiled.rule_name(table, key) {
+            TraceStep::Screened(table, key) => match self.core.compiled.rule_name(table, key) {
                 Some((group, rule)) => ("filter", (rule.into(), format!("rule {rule} of {group}"))),
                 None => ("filter", (String::new(), GONE.into())),
             },
@@ -49,7 +49,7 @@ impl Agent {
             TraceStep::Meter { rate, conforms } => ("meter", meter(rate, conforms)),
             TraceStep::Guarantee { rate, conforms } => ("guarantee", meter(rate, conforms)),
             TraceStep::Slice { slice, dscp } => {
-                let name = self.compiled.slices.ids.label(slice);
+                let name = self.core.compiled.slices.ids.label(slice);
                 let name = name.map(|(name, _)| name.as_str());
                 let text = format!("{}, DSCP {dscp}", name.unwrap_or("none"));
                 ("slice", (name.unwrap_or_default().into(), text))
@@ -139,8 +139,12 @@ impl NextHops {
 
     fn learn(&mut self, agent: &Agent) {
         self.known.values_mut().for_each(Vec::clear);
-        for neighbor in agent.pipeline.neighbors() {
-            let interface = agent.node.interfaces.get(usize::from(neighbor.interface.0));
+        for neighbor in agent.core.pipeline.neighbors() {
+            let interface = agent
+                .core
+                .node
+                .interfaces
+                .get(usize::from(neighbor.interface.0));
             if let (Some(interface), Some(mac)) = (interface, neighbor.mac) {
                 let all = self.known.entry((interface.port, mac)).or_default();
                 all.push(neighbor.address);

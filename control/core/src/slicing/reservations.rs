@@ -32,20 +32,32 @@ pub(super) struct Account {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Reservations {
     pub(super) sessions: HashMap<SessionId, Vec<Booking>>,
     pub(super) accounts: BTreeMap<(PortId, SliceId), Account>,
+    pub(super) open: Uncommitted,
+}
+
+/// One transaction's part in the reservations.
+#[derive(Default)]
+pub struct Uncommitted {
     /// The bookings that take more than before, and have yet to be admitted.
     pub(super) pending: Vec<(SessionId, Booking)>,
     undo: Vec<(SessionId, Vec<Booking>)>,
 }
 
-impl Ledger {
+impl Reservations {
     /// Replaces a session's guarantees. [`admit`](Self::admit) then says whether they fit.
-    pub fn book(&mut self, policy: &Policy, session: SessionId, guarantees: Vec<Guarantee>) {
+    /// Returns whether the session has given up a booking.
+    pub fn book(
+        &mut self,
+        policy: &Policy,
+        session: SessionId,
+        guarantees: Vec<Guarantee>,
+    ) -> bool {
         let old = self.sessions.get(&session).map_or(&[][..], Vec::as_slice);
         if old.is_empty() && guarantees.is_empty() {
-            return;
+            return false;
         }
         let new = policy.bookings(guarantees);
         for booking in &new {
@@ -55,10 +67,16 @@ impl Ledger {
                 same.map(|(own, _)| u128::from(own.rate)).sum()
             };
             if held(&new) > held(old) {
-                self.pending.push((session, booking.clone()));
+                self.open.pending.push((session, booking.clone()));
             }
         }
+        let has_given_up = old.iter().any(|booking| !new.contains(booking));
         self.set(session, new);
+        has_given_up
+    }
+
+    pub fn has(&self, session: SessionId) -> bool {
+        self.sessions.contains_key(&session)
     }
 
     /// Moves bookings to the slices that a new policy puts them in.
@@ -83,7 +101,7 @@ impl Ledger {
 
     fn set(&mut self, session: SessionId, bookings: Vec<Booking>) {
         let old = self.replace(session, bookings);
-        self.undo.push((session, old));
+        self.open.undo.push((session, old));
     }
 
     fn replace(&mut self, session: SessionId, new: Vec<Booking>) -> Vec<Booking> {
@@ -126,12 +144,21 @@ impl Ledger {
     }
 
     pub fn commit(&mut self) {
-        (self.undo, self.pending) = Default::default();
+        self.open = Uncommitted::default();
+    }
+
+    /// Sets the open transaction aside, so that another can book and commit meanwhile.
+    pub fn suspend(&mut self) -> Uncommitted {
+        std::mem::take(&mut self.open)
+    }
+
+    pub fn resume(&mut self, open: Uncommitted) {
+        self.open = open;
     }
 
     pub fn roll_back(&mut self) {
-        self.pending = Vec::new();
-        for (session, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+        self.open.pending = Vec::new();
+        for (session, old) in std::mem::take(&mut self.open.undo).into_iter().rev() {
             self.replace(session, old);
         }
     }

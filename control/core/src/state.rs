@@ -1,0 +1,111 @@
+//! The state that the protocols share.
+
+use std::net::IpAddr;
+
+use foldhash::HashSet;
+use kedge_model::proto::DataTrees;
+use kedge_store::Journal;
+use pipeline_spec::{Node, Pipeline};
+
+use crate::slicing::Reservations;
+use crate::trees::Compiled;
+use crate::{Claims, Grants, Sessions, Transaction};
+
+/// What the node may change without being asked, as a delayed operation or a usage report does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Rights {
+    /// It may change the records that the nodes of a cluster share.
+    pub shared: bool,
+    /// It may change the records of its own DPN.
+    pub own: bool,
+    /// The store is out of reach, so the node refuses changes.
+    pub is_refusing: bool,
+}
+
+pub struct Core {
+    pub node: Node,
+    addresses: HashSet<IpAddr>,
+    pub pipeline: Box<dyn Pipeline>,
+    /// The node's own data trees that are in force: slices, ACLs and routing.
+    pub trees: DataTrees,
+    pub compiled: Compiled,
+    pub reservations: Reservations,
+    pub(crate) grants: Grants,
+    pub(crate) sessions: Sessions,
+    pub claims: Claims,
+    pub journal: Journal,
+    pub rights: Rights,
+    is_active: bool,
+}
+
+impl Core {
+    pub fn new(node: Node, pipeline: Box<dyn Pipeline>) -> Self {
+        Self {
+            addresses: node.addresses().collect(),
+            node,
+            pipeline,
+            trees: DataTrees::default(),
+            compiled: Compiled::default(),
+            reservations: Reservations::default(),
+            grants: Grants::default(),
+            sessions: Sessions::default(),
+            claims: Claims::default(),
+            journal: Journal::default(),
+            rights: Rights {
+                shared: true,
+                own: true,
+                is_refusing: false,
+            },
+            is_active: true,
+        }
+    }
+
+    pub fn begin(&mut self) -> Transaction<'_> {
+        Transaction::new(self, None)
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    /// The node's own IP addresses.
+    pub fn addresses(&self) -> &HashSet<IpAddr> {
+        &self.addresses
+    }
+
+    pub fn pipeline(&self) -> &dyn Pipeline {
+        &*self.pipeline
+    }
+
+    pub fn trees(&self) -> &DataTrees {
+        &self.trees
+    }
+
+    /// What the [`trees`](Self::trees) compiled to.
+    pub fn compiled(&self) -> &Compiled {
+        &self.compiled
+    }
+
+    pub fn grants(&self) -> &Grants {
+        &self.grants
+    }
+
+    pub fn sessions(&self) -> &Sessions {
+        &self.sessions
+    }
+
+    /// Waits until every worker uses what was committed. No reply may be sent before that.
+    pub fn settle(&mut self) {
+        self.pipeline.settle();
+    }
+
+    /// Whether the node forwards packets. A standby does not.
+    pub fn is_active(&self) -> bool {
+        self.is_active
+    }
+
+    pub fn set_active(&mut self, is_active: bool) {
+        self.is_active = is_active;
+        self.pipeline.set_passive(!is_active);
+    }
+}
