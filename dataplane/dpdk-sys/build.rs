@@ -11,6 +11,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_eal_init",
     "rte_eth_(allmulticast|promiscuous)_enable",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|close|configure|default_mac_addr_set|info_get)",
+    "rte_eth_dev_rss_(hash_conf_get|hash_update|reta_query|reta_update)",
     "rte_eth_dev_(set_mtu|socket_id|start|stop)",
     "rte_eth_(macaddr|stats)_get",
     "rte_eth_[rt]x_queue_setup",

@@ -7,6 +7,7 @@
 #include <rte_flow.h>
 #include <rte_ip.h>
 #include <rte_log.h>
+#include <rte_thash.h>
 
 uint16_t kedge_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
 {
@@ -69,19 +70,32 @@ int kedge_link(uint16_t port, bool *up, uint32_t *megabits)
 	return result;
 }
 
-int kedge_spread_gtpu(uint16_t port, uint16_t queues, bool outer_v6, bool container, bool inner_v6)
+uint32_t kedge_softrss(const uint32_t *input, uint32_t words, const uint32_t *key)
 {
-	const struct rte_flow_attr ingress = {.ingress = 1};
-	struct rte_flow_item pattern[] = {
+	return rte_softrss((uint32_t *)input, words, (const uint8_t *)key);
+}
+
+static bool try_rss_rule(uint16_t port, const struct kedge_rss_rule *rule, uint64_t types)
+{
+	struct rte_flow_attr ingress = {.ingress = 1};
+	const enum rte_flow_item_type ip = rule->v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4;
+	struct rte_flow_item tunnelled[] = {
 		{.type = RTE_FLOW_ITEM_TYPE_ETH},
-		{.type = outer_v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4},
+		{.type = rule->outer_v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4},
 		{.type = RTE_FLOW_ITEM_TYPE_UDP},
 		{.type = RTE_FLOW_ITEM_TYPE_GTPU},
-		{.type = container ? RTE_FLOW_ITEM_TYPE_GTP_PSC : RTE_FLOW_ITEM_TYPE_VOID},
-		{.type = inner_v6 ? RTE_FLOW_ITEM_TYPE_IPV6 : RTE_FLOW_ITEM_TYPE_IPV4},
+		{.type = rule->container ? RTE_FLOW_ITEM_TYPE_GTP_PSC : RTE_FLOW_ITEM_TYPE_VOID},
+		{.type = ip},
 		{.type = RTE_FLOW_ITEM_TYPE_END},
 	};
-	struct rte_flow_action_rss rss = {.types = inner_v6 ? RTE_ETH_RSS_IPV6 : RTE_ETH_RSS_IPV4};
+	const struct rte_flow_item plain[] = {
+		{.type = RTE_FLOW_ITEM_TYPE_ETH},
+		{.type = ip},
+		{.type = rule->tcp ? RTE_FLOW_ITEM_TYPE_TCP : RTE_FLOW_ITEM_TYPE_UDP},
+		{.type = RTE_FLOW_ITEM_TYPE_END},
+	};
+	const struct rte_flow_item *pattern = rule->in_gtpu ? tunnelled : plain;
+	struct rte_flow_action_rss rss = {.types = types};
 	const struct rte_flow_action actions[] = {
 		{.type = RTE_FLOW_ACTION_TYPE_RSS, .conf = &rss},
 		{.type = RTE_FLOW_ACTION_TYPE_END},
@@ -89,16 +103,33 @@ int kedge_spread_gtpu(uint16_t port, uint16_t queues, bool outer_v6, bool contai
 	struct rte_flow_error error;
 	uint16_t all[RTE_MAX_QUEUES_PER_PORT];
 
-	/* Intel's drivers hash the pattern's innermost header, and take no level and no queues. */
+	/* Intel's drivers hash the pattern's innermost header with the port's key and table. They
+	 * take no level, priority, key or queues. */
 	if (rte_flow_create(port, &ingress, pattern, actions, &error))
-		return 0;
-	/* NVIDIA's want both, and know the tunnel as GTP. */
-	pattern[3].type = RTE_FLOW_ITEM_TYPE_GTP;
-	rss.level = 2;
+		return true;
+	/* NVIDIA's want all of these, and know the tunnel as GTP. */
+	tunnelled[3].type = RTE_FLOW_ITEM_TYPE_GTP;
+	ingress.priority = rule->in_gtpu ? 0 : 1;
+	rss.level = rule->in_gtpu ? 2 : 0;
+	rss.key = rule->key;
+	rss.key_len = rule->key_length;
 	rss.queue = all;
-	for (; rss.queue_num < RTE_MIN(queues, RTE_DIM(all)); rss.queue_num++)
+	for (; rss.queue_num < RTE_MIN(rule->queues, RTE_DIM(all)); rss.queue_num++)
 		all[rss.queue_num] = rss.queue_num;
-	return rte_flow_create(port, &ingress, pattern, actions, &error) ? 0 : -ENOTSUP;
+	return rte_flow_create(port, &ingress, pattern, actions, &error) != NULL;
+}
+
+int kedge_add_rss_rule(uint16_t port, const struct kedge_rss_rule *rule)
+{
+	const uint64_t both = rule->v6 ? RTE_ETH_RSS_IPV6 : RTE_ETH_RSS_IPV4;
+	const uint64_t one = both | (rule->by_source ? RTE_ETH_RSS_L3_SRC_ONLY : RTE_ETH_RSS_L3_DST_ONLY);
+
+	/* A UE chooses the low half of its IPv6 addresses, so the prefix is the better input. Inside
+	 * a tunnel, even both addresses are better than the outer header. */
+	if ((rule->v6 && try_rss_rule(port, rule, one | RTE_ETH_RSS_L3_PRE64)) ||
+	    try_rss_rule(port, rule, one) || (rule->in_gtpu && try_rss_rule(port, rule, both)))
+		return 0;
+	return -ENOTSUP;
 }
 
 static ssize_t write_log(void *sink, const char *text, size_t length)

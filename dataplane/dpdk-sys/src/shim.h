@@ -54,10 +54,23 @@ void kedge_mbuf_free(struct rte_mbuf *mbuf);
 void kedge_mbuf_offload_udp6(struct rte_mbuf *mbuf, uint16_t ip_offset);
 uint64_t kedge_cycles(void);
 int kedge_errno(void);
+uint32_t kedge_softrss(const uint32_t *input, uint32_t words, const uint32_t *key);
+
+/* A flow rule that hashes one address of the user's IP packet. */
+struct kedge_rss_rule {
+	/* The packet is in a GTP-U tunnel, which may run over IPv6 and have a PDU session container. */
+	bool in_gtpu, outer_v6, container;
+	/* A packet outside a tunnel is TCP, or else UDP. */
+	bool tcp;
+	bool v6, by_source;
+	uint16_t queues;
+	const uint8_t *key;
+	uint32_t key_length;
+};
 
 /* These return zero or a negative errno. */
 int kedge_find_port(const char *name, uint16_t *port);
-int kedge_spread_gtpu(uint16_t port, uint16_t queues, bool outer_v6, bool container, bool inner_v6);
+int kedge_add_rss_rule(uint16_t port, const struct kedge_rss_rule *rule);
 int kedge_link(uint16_t port, bool *up, uint32_t *megabits);
 
 /* Sends DPDK's log to `sink`, which any thread may call. */

@@ -7,7 +7,7 @@ use std::ptr;
 use dpdk_sys as sys;
 use parking_lot::Mutex;
 
-use crate::spread::{self, Spread};
+use crate::rss::{self, RssOptions, RssPort, RssState};
 use crate::tap::{self, KernelSide};
 use crate::{DeviceName, Eal, Error, NumaNode, Pool, Port, RxQueue, TxQueue, log};
 
@@ -16,9 +16,9 @@ static OPENED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
 
 #[derive(Clone, Copy, Debug)]
 pub struct DeviceOptions {
-    /// The most that are wanted in each direction.
+    /// The most queues that are wanted in each direction.
     pub queues: u16,
-    /// In each ring. The device may round it.
+    /// The length of each ring, which the device may round.
     pub descriptors: u16,
     /// The largest IP packet.
     pub mtu: u16,
@@ -26,6 +26,8 @@ pub struct DeviceOptions {
     pub tag_bytes: u16,
     /// `None` takes the device's own.
     pub mac: Option<[u8; 6]>,
+    /// `None` leaves the key and the redirection table to the driver.
+    pub rss: Option<RssOptions>,
 }
 
 /// A device that is open and not yet started.
@@ -38,14 +40,14 @@ pub struct Device {
 
 pub struct Started {
     pub port: Port,
-    /// As many as were asked for, or as the device has.
+    /// There are as many receive queues as were asked for, or as the device has.
     pub rx: Vec<RxQueue>,
-    /// Likewise, and at least one.
+    /// The same holds for the transmit queues, of which there is at least one.
     pub tx: Vec<TxQueue>,
     pub mac: [u8; 6],
     pub finishes_udp_checksums: bool,
-    /// `None` with one receive queue.
-    pub spread: Option<Spread>,
+    /// This is `None` with one receive queue, or if no RSS settings were given.
+    pub rss: Option<RssState>,
     /// The most buffers that the transmit rings keep from the pools.
     pub tx_ring_buffers: u32,
 }
@@ -139,7 +141,9 @@ impl Device {
         let mac = self.set_up_addresses(options.mac)?;
         let hashed = settings.rx_adv_conf.rss_conf.rss_hf;
         // SAFETY: The port has started, and the lock is held.
-        let spread = (rx_queues > 1).then(|| unsafe { spread::set_up(self.id, rx_queues, hashed) });
+        let rss_port = unsafe { RssPort::new(self.id, &self.info) };
+        let rss = options.rss.filter(|_| rx_queues > 1);
+        let rss = rss.map(|rss| rss_port.set_up(&rss, rx_queues, hashed));
         drop(lock);
 
         let port = Port::new(
@@ -155,7 +159,7 @@ impl Device {
                 .collect(),
             port,
             mac,
-            spread,
+            rss,
             finishes_udp_checksums: settings.txmode.offloads != 0,
             tx_ring_buffers: match self.copies_frames {
                 true => 0,
@@ -187,7 +191,7 @@ impl Device {
         settings.rxmode.offloads = self.info.rx_offload_capa
             & (sys::KEDGE_ETH_RX_OFFLOAD_IPV4_CKSUM | sys::KEDGE_ETH_RX_OFFLOAD_UDP_CKSUM);
         settings.txmode.offloads = self.info.tx_offload_capa & sys::KEDGE_ETH_TX_OFFLOAD_UDP_CKSUM;
-        let hashed = spread::hashed_fields(self.info.flow_type_rss_offloads);
+        let hashed = rss::hashed_fields(self.info.flow_type_rss_offloads);
         if rx_queues > 1 && hashed != 0 {
             settings.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
             settings.rx_adv_conf.rss_conf.rss_hf = hashed;
@@ -280,6 +284,19 @@ impl Device {
             }
         }
         Ok(mac)
+    }
+}
+
+/// Reads back a port's RSS key and redirection table.
+///
+/// # Safety
+///
+/// The port has started, and stays open during the call.
+pub(crate) unsafe fn rss_settings(id: u16) -> Option<(Vec<u8>, Vec<u16>)> {
+    let (_lock, mut info) = (OPENED.lock(), sys::rte_eth_dev_info::default());
+    // SAFETY: By the caller's promise, and the lock is held.
+    unsafe {
+        (sys::rte_eth_dev_info_get(id, &mut info) == 0).then(|| RssPort::new(id, &info).read())?
     }
 }
 

@@ -16,7 +16,7 @@ mod name;
 mod pool;
 mod port;
 mod queue;
-mod spread;
+mod rss;
 mod tap;
 
 pub use clock::Clock;
@@ -29,4 +29,4 @@ pub use name::{BadDeviceName, DeviceName};
 pub use pool::{NumaNode, Pool, PoolShape};
 pub use port::{Link, Losses, Port};
 pub use queue::{RxQueue, TxQueue};
-pub use spread::Spread;
+pub use rss::{GtpuHash, RssOptions, RssState, soft_rss};

@@ -86,13 +86,18 @@ impl Mbuf {
         unsafe { slice::from_raw_parts_mut(self.data(), self.data_len().into()) }
     }
 
-    /// The caller keeps the invariant.
+    /// Makes the frame the `length` bytes at `offset` in the buffer.
+    ///
+    /// # Safety
+    ///
+    /// `offset + length` is at most `buf_len`.
     #[inline(always)]
-    fn set_frame(&mut self, offset: usize, length: usize) -> &mut [u8] {
+    unsafe fn set_frame(&mut self, offset: usize, length: usize) -> &mut [u8] {
+        debug_assert!(offset + length <= self.buf_len().into());
         self.set_data_off(offset as u16);
         self.set_data_len(length as u16);
         self.set_pkt_len(length as u32);
-        // SAFETY: By the invariant.
+        // SAFETY: The caller has promised that these bytes are within the buffer.
         unsafe { slice::from_raw_parts_mut(self.buf_addr().wrapping_add(offset), length) }
     }
 
@@ -102,7 +107,8 @@ impl Mbuf {
         if length > usize::from(self.buf_len() - self.data_off()) {
             return None;
         }
-        self.set_frame(self.data_off().into(), length);
+        // SAFETY: The length was just checked against the room after the offset.
+        unsafe { self.set_frame(self.data_off().into(), length) };
         Some(self)
     }
 
@@ -119,18 +125,20 @@ impl Mbuf {
             Some(offset) => offset,
             None => self.move_back(kept, length, front)?,
         };
-        Some(self.set_frame(offset, front + length))
+        // SAFETY: The frame ends where the kept bytes do, which is within the old frame, or else
+        // `move_back` has found room for it at `offset`.
+        Some(unsafe { self.set_frame(offset, front + length) })
     }
 
-    /// Returns where the frame now starts.
+    /// Moves the kept bytes to make room for `front`, and returns where the frame then starts.
     #[cold]
     fn move_back(&mut self, kept: usize, length: usize, front: usize) -> Option<usize> {
         let room = usize::from(self.buf_len());
         let spare = room.checked_sub(length)?.checked_sub(front)?;
         // Fresh headroom spares the next header another move.
         let offset = spare.min(sys::KEDGE_PKTMBUF_HEADROOM.into());
-        self.set_frame(0, room)
-            .copy_within(kept..kept + length, offset + front);
+        // SAFETY: This is exactly the whole buffer.
+        unsafe { self.set_frame(0, room) }.copy_within(kept..kept + length, offset + front);
         Some(offset)
     }
 
@@ -144,7 +152,7 @@ impl Mbuf {
         }
     }
 
-    /// Likewise for the outermost transport header.
+    /// Whether the device found the outermost transport checksum good, if it looked.
     #[inline(always)]
     pub fn transport_checksum(&self) -> Option<bool> {
         match self.outer_flags() & sys::KEDGE_MBUF_F_RX_L4_CKSUM_MASK {
@@ -177,7 +185,7 @@ impl Mbuf {
         self.nb_segs() != 1
     }
 
-    /// Over all segments.
+    /// The frame's length over all of its segments.
     pub(crate) fn frame_length(&self) -> u32 {
         self.pkt_len()
     }

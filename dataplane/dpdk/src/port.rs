@@ -67,7 +67,14 @@ impl Port {
         self.0.kernel_side.is_some().then(program) == Some(0)
     }
 
-    /// It does not wait for negotiation.
+    /// Returns the RSS key and the redirection table, if the device tells them.
+    pub fn rss_settings(&self) -> Option<(Vec<u8>, Vec<u16>)> {
+        let _lock = self.0.control.lock();
+        // SAFETY: The port has started, and is open for as long as `self` lives.
+        unsafe { device::rss_settings(self.id()) }
+    }
+
+    /// Returns the link's present state, without waiting for negotiation.
     pub fn link(&self) -> Link {
         let _lock = self.0.control.lock();
         let (mut up, mut megabits) = (false, 0);

@@ -94,6 +94,7 @@ fn start(arguments: &Arguments, frames: Vec<Vec<u8>>) -> Result<Generator> {
         mtu: 1500,
         tag_bytes: 0,
         mac: None,
+        rss: None,
     };
     let (mut tx, mut rx) = (None, None);
     for device in devices {

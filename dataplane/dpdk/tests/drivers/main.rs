@@ -27,6 +27,7 @@ const OPTIONS: DeviceOptions = DeviceOptions {
     mtu: 1500,
     tag_bytes: 0,
     mac: None,
+    rss: None,
 };
 const BUFFERS: u32 = 1023;
 
@@ -60,4 +61,5 @@ fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 mod buffers;
 mod memif;
 mod pcap;
+mod rss;
 mod tap;

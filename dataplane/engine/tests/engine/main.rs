@@ -2,6 +2,7 @@
 
 mod allocation;
 mod commits;
+mod owners;
 mod reference;
 mod rig;
 mod threads;

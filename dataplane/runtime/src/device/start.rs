@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
-use dpdk::{Device, DeviceName, DeviceOptions, Eal, EalOptions, NumaNode};
+use dpdk::{Device, DeviceName, DeviceOptions, Eal, EalOptions, NumaNode, RssOptions, RssState};
 use kedge_engine::Resources;
-use pipeline_spec::{BitRate, Mac, Node, PortId, Speed};
+use pipeline_spec::{BitRate, Mac, Node, PortId, RSS_KEY, Role, Rss, Speed};
 
 use super::kernel::Tap;
 use super::pools::{self, Pools, Supply};
@@ -91,11 +91,8 @@ impl Devices {
                 started.rx.len(),
                 started.tx.len(),
             );
-            if let Some(spread) = started.spread {
-                tracing::info!(
-                    "port {} spreads GTP-U over its queues by {spread}",
-                    port.name
-                );
+            if let Some(rss) = &started.rss {
+                log_rss(&port.name, rss);
             }
             udp6_offload.extend(started.finishes_udp_checksums.then_some(id));
             in_transmission +=
@@ -164,6 +161,28 @@ fn device_options(node: &Node, id: PortId, port: &PortOptions) -> DeviceOptions 
         mtu: port.mtu,
         tag_bytes: 4 * tags as u16,
         mac: port.mac.map(|mac| mac.0),
+        rss: Some(RssOptions {
+            key: &RSS_KEY,
+            queue_of_hash: |hash, queues| Rss::new(queues.into()).worker_of_hash(hash) as u16,
+            is_anchor: node.role == Role::Anchor,
+        }),
+    }
+}
+
+fn log_rss(port: &str, rss: &RssState) {
+    let plain = match rss.hashes_subscriber_address {
+        true => "the subscriber's address",
+        false => "addresses and ports at best",
+    };
+    tracing::info!(
+        "port {port} spreads GTP-U over its queues by {}, and other packets by {plain}",
+        rss.gtpu
+    );
+    if !rss.is_predictable {
+        tracing::info!(
+            "port {port} has not taken the RSS key and table, so workers will hand more packets \
+             to each other"
+        );
     }
 }
 
