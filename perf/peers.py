@@ -1,24 +1,40 @@
 """The programs that kedge is measured beside."""
 
 import os
+import subprocess
+from array import array
+from collections.abc import Iterable
 from pathlib import Path
 
 from harness import ROOT
 from harness.netns import Namespace, Process
 from perf import scenario
 from perf.cases import Load
+from perf.files import Files
 
 # `make bench` unpacks Open vSwitch here, since to install it would start its daemons.
 _OVS = Path(os.environ.get("OVS", ROOT / ".venv/bench")) / "usr"
 
 
-def start_testpmd(home: Namespace, load: Load, device: str) -> Process:
+def soft_rss(words: Iterable[int], files: Files) -> list[int]:
+    """What a NIC would hash each IPv4 address or TEID to, by DPDK's `rte_softrss`."""
+    program, source = files.new_path(), ROOT / "perf/peers/rte_softrss.c"
+    flags = subprocess.check_output(["pkg-config", "--cflags", "libdpdk"], text=True).split()
+    subprocess.check_call(["cc", "-O2", *flags, "-o", str(program), str(source)])
+    return list(array("I", subprocess.check_output([program], input=array("I", words).tobytes())))
+
+
+def start_testpmd(home: Namespace, load: Load, devices: list[str], huge_pages: bool) -> Process:
     cores = "0@0,1@1" + ",2@0" * (load.workers - 1)
-    eal = ["--no-pci", "--in-memory", f"--lcores={cores}", f"--vdev={device}"]
+    # On small pages each buffer takes a page of its own.
+    small = ["--no-huge", "--no-shconf", "-m", str(load.buffers() // 250 + 128)]
+    eal = ["--no-pci", f"--lcores={cores}", *(["--in-memory"] if huge_pages else small)]
+    eal += (f"--vdev={device}" for device in devices)
     queues = [f"--{name}={load.workers}" for name in ("nb-cores", "rxq", "txq")]
-    options = ["--forward-mode=macswap", "--port-topology=loop", "--burst=64", "--no-flush-rx"]
+    topology = f"--port-topology={'loop' if len(devices) == 1 else 'paired'}"
+    options = ["--forward-mode=macswap", topology, "--burst=64", "--no-flush-rx"]
     # With a statistics period it runs on without a terminal.
-    options += [f"--total-num-mbufs={load.packets + 8191}", "--stats-period=3600"]
+    options += [f"--total-num-mbufs={load.buffers()}", "--stats-period=3600"]
     options += ["--disable-link-check"]
     runtime = str(home.folder)
     return home.start("dpdk-testpmd", *eal, "--", *queues, *options, RUNTIME_DIRECTORY=runtime)

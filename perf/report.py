@@ -1,14 +1,14 @@
-"""Puts the figures and the charts of a run into docs/performance.md."""
+"""Puts the figures and the charts of one or more runs into docs/performance.md."""
 
 import argparse
 import json
-import math
 import re
 from html import escape
 from pathlib import Path
 from statistics import median
 
 from harness import ROOT, Json
+from perf.cases import all_cases
 
 _LATENCY_TARGET = 1.5
 _PROCESS_BYTES_TARGET = 2048
@@ -23,15 +23,6 @@ def _holds(row: Json) -> bool:
     moved = row.get("handovers_per_second")
     is_loaded = not moved or moved["done"] >= 0.98 * moved["asked"]
     return bool(is_loaded and median(_ratios(row)) >= (row["target"] or 0))
-
-
-def _targeted(rows: list[Json]) -> list[Json]:
-    """Two workers need scale no better than testpmd does on the same cores."""
-    peer = [round(median(_ratios(row)), 2) for row in rows if row["case"] == "two testpmd cores"]
-    return [
-        row | {"target": min([row["target"], *peer])} if row["case"] == "two workers" else row
-        for row in rows
-    ]
 
 
 def _table(*rows: tuple[str, ...]) -> str:
@@ -56,6 +47,11 @@ def _rates(rows: list[Json]) -> list[str]:
             notes.append(f"- {row['case']}: {size} bytes a context in all (target {verdict}).")
         if moved := row.get("handovers_per_second"):
             notes.append(f"- {row['case']}: {moved['done']:,.0f} were done, and no packet lost.")
+        if (lost := row.get("lost_in_handoff", 0)) >= 0.005:
+            notes.append(f"- {row['case']}: {lost:.0%} of the packets found a hand-off ring full.")
+    if small := [row["case"] for row in rows if not row.get("huge_pages", True)]:
+        which = "All of these" if len(small) == len(rows) else "; ".join(small)
+        notes.append(f"- {which}: measured without huge pages.")
     head = ("case", "Mpps", "beside, Mpps", "ratio", "range", "target")
     return [_table(head, *lines), "\n".join(notes)]
 
@@ -85,25 +81,42 @@ def _latency(result: Json) -> list[str]:
     ]
 
 
-def _estimate(rows: list[Json]) -> list[str]:
-    """Each case's mean frame, with the 24 bytes that it costs on the wire."""
-    frames = {"1,000 sessions": 60, "65,536 sessions": 60, "IMIX": 353, "1400 bytes": 1414}
-    rates = {row["case"]: median(row["mpps"]) for row in rows}
-    lines = []
-    for name, size in frames.items():
-        if rate := min(rates.get(f"{name}, {way}", 0) for way in ("down", "up")):
-            gigabits = rate * (size + 24) * 8 / 1000
-            cores = (str(math.ceil(speed / gigabits * 2)) for speed in (100, 400))
-            lines.append((name, f"{gigabits:.1f}", *cores))
-    head = ("estimate", "looped Gbit/s a core", "cores for 100 Gbit/s", "for 400")
-    return [_table(head, *lines)] if lines else []
+def merged(runs: list[Json]) -> Json:
+    """Joins runs on one machine. A later measurement of a case replaces an earlier one."""
+    if len(machines := {run["machine"] for run in runs}) > 1:
+        raise ValueError(f"they are from different machines: {sorted(machines)}")
+    cases = all_cases(other=Path("any"))
+    places = {case.name: at for at, case in enumerate(cases)}
+    groups = {case.name: case.group for case in cases}
+    rows: dict[str, Json] = {}
+    failures: set[str] = set()
+    for run in runs:
+        rows |= {row["case"]: row for row in run["rates"]}
+        failures -= {groups.get(row["case"]) for row in run["rates"]}
+        failures -= {part["program"] for part in run["parts"]}
+        failures -= {"latency"} if run["latency"] else set()
+        failures |= set(run["failures"])
+
+    def span(key: str) -> str:
+        least, most = min(run[key] for run in runs), max(run[key] for run in runs)
+        return str(least) if least == most else f"{least} to {most}"
+
+    return {
+        "machine": machines.pop(),
+        "rounds": span("rounds"),
+        "seconds": span("seconds"),
+        "rates": sorted(rows.values(), key=lambda row: places.get(row["case"], len(places))),
+        "latency": [result for run in runs for result in run["latency"]][-1:],
+        "parts": list({part["program"]: part for run in runs for part in run["parts"]}.values()),
+        "failures": sorted(failures),
+    }
 
 
 def figures(results: Json) -> str:
     machine, rounds, seconds = results["machine"], results["rounds"], results["seconds"]
     blocks = [f"On {machine}: medians of {rounds} rounds of {seconds} s."]
     if results["rates"]:
-        blocks += _rates(_targeted(results["rates"])) + _estimate(results["rates"])
+        blocks += _rates(results["rates"])
     for result in results["latency"]:
         blocks += _latency(result)
     blocks += [f"`{it['program']}`:\n\n```\n{it['output']}\n```" for it in results["parts"]]
@@ -113,7 +126,7 @@ def figures(results: Json) -> str:
 
 def _chart(title: str, bars: list[tuple[str, float, float | None, bool]]) -> str:
     """Each bar has a name, a value, a target and whether it is kedge's and meets that."""
-    scale = 400 / max(max(value, target or 0) for _, value, target, _ in bars)
+    scale = 340 / max(max(value, target or 0) for _, value, target, _ in bars)
     height = 40 + 20 * len(bars)
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 780 {height}" '
@@ -123,20 +136,20 @@ def _chart(title: str, bars: list[tuple[str, float, float | None, bool]]) -> str
     ]
     for at, (name, value, target, is_good) in enumerate(bars):
         y, colour = 30 + 20 * at, "#2b6cb0" if is_good else "#c05621"
-        end = 326 + max(value, target or 0) * scale
+        end = 386 + max(value, target or 0) * scale
         parts += [
-            f'<text x="312" y="{y + 11}" text-anchor="end">{escape(name)}</text>',
-            f'<rect x="320" y="{y}" width="{value * scale:.0f}" height="14" fill="{colour}"/>',
+            f'<text x="372" y="{y + 11}" text-anchor="end">{escape(name)}</text>',
+            f'<rect x="380" y="{y}" width="{value * scale:.0f}" height="14" fill="{colour}"/>',
             f'<text x="{end:.0f}" y="{y + 11}">{value:.2f}</text>',
         ]
         if target:
-            x = 319 + target * scale
+            x = 379 + target * scale
             parts.append(f'<rect x="{x:.0f}" y="{y - 2}" width="2" height="18"/>')
     return "\n".join([*parts, "</svg>\n"])
 
 
 def write_charts(results: Json, folder: Path) -> None:
-    rows = _targeted(results["rates"])
+    rows = results["rates"]
     rates = [(row["case"], median(row["mpps"]), None, True) for row in rows]
     ratios = [
         (f"{row['case']} ÷ {row['base']}", median(_ratios(row)), row["target"], _holds(row))
@@ -153,11 +166,17 @@ def write_charts(results: Json, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m perf.report", description=__doc__)
-    parser.add_argument("results", type=Path, nargs="?", default=ROOT / "target/bench/bench.json")
+    default = [ROOT / "target/bench"]
+    parser.add_argument("results", type=Path, nargs="*", default=default, help="files or folders")
+    parser.add_argument("--print", action="store_true", help="print the figures, and write nothing")
+    options = parser.parse_args()
     try:
-        results = json.loads(parser.parse_args().results.read_text())
-    except (OSError, ValueError) as error:
+        paths = (path / "bench.json" if path.is_dir() else path for path in options.results)
+        results = merged([json.loads(path.read_text()) for path in paths])
+    except (OSError, ValueError, KeyError) as error:
         parser.error(f"cannot read the results, which `make bench` writes: {error}")
+    if options.print:
+        return print(figures(results), end="")
     page, text = ROOT / "docs/performance.md", figures(results)
     page.write_text(_MARKED.sub(lambda marks: marks[1] + text + marks[2], page.read_text()))
     write_charts(results, ROOT / "docs/images")

@@ -1,16 +1,15 @@
-"""The configuration, the requests and the frames of a load. Session `n` has tunnel id `n + 1`."""
+"""The configuration, the requests and the frames of a load whose subscribers are all alike."""
 
 import json
 import random
 import struct
 from collections.abc import Iterator
-from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
 from harness import Json, fpc
+from perf import packets
 from perf.cases import Load
-
-Address = IPv4Address | IPv6Address
+from perf.packets import GTPU_PORT, UDP, Address
 
 _MACS = bytes.fromhex("020000000001020000000002")
 _DSCPS = (46, 34, 18, 0)
@@ -33,14 +32,15 @@ def ue(load: Load, session: int) -> Address:
     return _FIRST_V6 + (session << 64) if load.v6 else _FIRST_V4 + session
 
 
+def tunnel_id(load: Load, session: int) -> int:
+    return load.teids[session] if load.teids else session + 1
+
+
 def settings(load: Load, device: str) -> Json:
     node, peer, _ = _ends(load)
     port: Json = {"name": "link", "device": device, "mac": "02:00:00:00:00:01"}
     port |= {"addresses": [f"{node}/{64 if load.v6 else 24}"], "speed": 400_000_000_000}
-    dpdk = {"workers": [1, 0][: load.workers], "mbufs": load.packets + 8191}
     return {
-        # The node is suspended between its rounds.
-        "dpdk": dpdk | {"stall_timeout": "1h"},
         "port": [port],
         "route": [{"prefix": "::/0" if load.v6 else "0.0.0.0/0", "via": str(peer)}],
         "neighbor": [{"address": str(peer + n), "mac": f"02:00:00:00:00:0{2 + n}"} for n in (0, 1)],
@@ -48,14 +48,14 @@ def settings(load: Load, device: str) -> Json:
 
 
 def requests(load: Load) -> Iterator[str]:
-    """As JSON. A million contexts are too slow to build one by one, so a template is filled in."""
+    """Gives JSON texts. A million contexts are slow to build, so a template is filled in."""
     if load.slices:
         yield json.dumps(_slicing(load))
     template = json.dumps(list(_contexts(load)))[1:-1].replace(str(_ANY_ID), "%(id)d")
 
     def contexts(session: int) -> str:
         prefix = f"{ue(load, session) - 1}/64" if load.v6 else f"{ue(load, session)}/32"
-        return template % {"name": session, "prefix": prefix, "id": session + 1}
+        return template % {"name": session, "prefix": prefix, "id": tunnel_id(load, session)}
 
     for first in range(0, load.sessions, _PER_REQUEST):
         sessions = range(first, min(first + _PER_REQUEST, load.sessions))
@@ -120,7 +120,9 @@ def user_packet(load: Load, session: int, ttl: int = 64) -> bytes:
     (source, source_port), (destination, port) = ends[::-1] if load.uplink else ends
     size = load.sizes[session % len(load.sizes)] - (48 if load.v6 else 28)
     dscp = _DSCPS[session % len(_DSCPS)] if load.slices else 0
-    return _ip(source, destination, 17, _udp(source_port, port, bytes(size)), ttl, dscp)
+    return packets.ip(
+        source, destination, UDP, packets.udp(source_port, port, bytes(size)), ttl, dscp
+    )
 
 
 def tunnel_header(load: Load, session: int, packet: bytes) -> bytes:
@@ -128,25 +130,22 @@ def tunnel_header(load: Load, session: int, packet: bytes) -> bytes:
     if load.tunnel == "ipinip":
         return b""
     if load.tunnel == "gre":
-        return struct.pack("!HHI", 0x2000, 0x86DD if load.v6 else 0x0800, session + 1)
-    container = bytes([0, 0, 0, 0x85, 1, load.uplink << 4, _QFI if load.bearers else 1, 0])
-    options = container if load.bearers or load.pfcp else b""
-    flags = 0x34 if options else 0x30
-    return struct.pack("!BBHI", flags, 255, len(options + packet), session + 1) + options
+        return struct.pack("!HHI", 0x2000, 0x86DD if load.v6 else 0x0800, tunnel_id(load, session))
+    qfi = _QFI if load.bearers else 1 if load.pfcp else None
+    return packets.gtpu(tunnel_id(load, session), packet, qfi, load.uplink)
 
 
 def outer_bytes(load: Load) -> int:
-    """Of the outer IP and UDP headers that are sent."""
+    """The length of the outer IP and UDP headers that are sent."""
     return 0 if load.uplink else (40 if load.v6 else 20) + 8 * (load.tunnel == "gtpu")
 
 
 def sent(load: Load, session: int) -> bytes:
-    """What should follow them."""
+    """What should follow the outer IP and UDP headers of a frame that is sent."""
     packet = user_packet(load, session, ttl=63)
     return packet if load.uplink else tunnel_header(load, session, packet) + packet
 
 
-@cache
 def mean_sent_bytes(load: Load) -> float:
     sample = range(min(load.sessions, 1000))
     if load.program == "testpmd":
@@ -164,26 +163,7 @@ def frame(load: Load, session: int) -> bytes:
         node, peer, _ = _ends(load)
         payload = tunnel_header(load, session, packet) + packet
         protocol = {"gtpu": 17, "gre": 47, "ipinip": 41 if load.v6 else 4}[load.tunnel]
-        packet = _ip(peer, node, protocol, _udp(2152, 2152, payload) if protocol == 17 else payload)
-    return _MACS + (b"\x86\xdd" if load.v6 else b"\x08\x00") + packet
-
-
-def _udp(source: int, destination: int, payload: bytes) -> bytes:
-    return struct.pack("!HHHH", source, destination, 8 + len(payload), 0) + payload
-
-
-def _ip(
-    source: Address,
-    destination: Address,
-    protocol: int,
-    payload: bytes,
-    ttl: int = 64,
-    dscp: int = 0,
-) -> bytes:
-    addresses = source.packed + destination.packed
-    if source.version == 6:
-        first = struct.pack("!IHBB", 6 << 28 | dscp << 22, len(payload), protocol, ttl)
-        return first + addresses + payload
-    first = struct.pack("!BBHIBB", 0x45, dscp << 2, 20 + len(payload), 0, ttl, protocol)
-    checksum = -int.from_bytes(first + addresses) % 0xFFFF
-    return first + checksum.to_bytes(2) + addresses + payload
+        if protocol == UDP:
+            payload = packets.udp(GTPU_PORT, GTPU_PORT, payload)
+        packet = packets.ip(peer, node, protocol, payload)
+    return _MACS + packets.ether_type(packet) + packet
