@@ -6,7 +6,6 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use kedge_api::backup;
-use kedge_store::Disk;
 
 use crate::config::{Config, Purpose};
 use crate::remote::{Endpoint, print};
@@ -68,7 +67,7 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
                 shown_path(&folder)
             );
             let count = backup::export(
-                &Disk::open(&folder)?,
+                &kedge_api::open_disk(&folder)?,
                 &mut BufWriter::new(io::stdout().lock()),
             )?;
             tracing::info!("exported {count} records");
@@ -76,7 +75,10 @@ pub fn main(arguments: &Arguments) -> anyhow::Result<()> {
         Action::Import { place, file } => {
             let input =
                 File::open(file).with_context(|| format!("cannot read {}", shown_path(file)))?;
-            let count = backup::import(&Disk::open(&place.folder()?)?, &mut BufReader::new(input))?;
+            let count = backup::import(
+                &kedge_api::open_disk(&place.folder()?)?,
+                &mut BufReader::new(input),
+            )?;
             tracing::info!("imported {count} records");
         }
     }

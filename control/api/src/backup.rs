@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::io::{BufRead, Read, Write};
 
+use kedge_core::store::{Bytes, FORMAT, Record, Slot};
 use kedge_model::limits;
-use kedge_store::{Bytes, Disk, FORMAT, Record, Slot, StoreError};
+use kedge_store::{Disk, StoreError};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -52,7 +53,7 @@ impl Format {
 
 /// Gives the number of records.
 pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
-    let (path, records) = (disk.path(), disk.records.len());
+    let (path, records) = (disk.path(), disk.records().len());
     if !path.exists() {
         return Err(StoreError::Other(format!(
             "{} does not exist",
@@ -63,7 +64,8 @@ pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
     let mut write = |line: &str| writeln!(out, "{line}").map_err(unwritten);
     let plain = |line: Line<()>| serde_json::to_string(&line).expect("it has only a number");
     write(&plain(Line::KedgeState { format: FORMAT }))?;
-    for (&slot, bytes) in &disk.records {
+    for (&key, bytes) in disk.records() {
+        let slot = Slot::of_key(key).expect("the store was opened with these kinds");
         let path = path.clone();
         let line = (Format::of(slot).to_line)(slot, bytes);
         write(&line.map_err(|cause| StoreError::Damaged { path, cause })?)?;
@@ -74,7 +76,7 @@ pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
 
 /// Fills a store that has no records, whole or not at all. Gives the number of records.
 pub fn import(disk: &Disk, input: &mut dyn BufRead) -> Result<usize, StoreError> {
-    if !disk.records.is_empty() {
+    if !disk.records().is_empty() {
         let path = disk.path();
         let cause = format!("{} holds state; move it away first", path.display());
         return Err(StoreError::Other(cause));
@@ -105,15 +107,19 @@ fn read(input: &mut dyn BufRead) -> Result<Vec<kedge_store::Write>, StoreError> 
         match serde_json::from_str(text).map_err(|cause| bad(&cause))? {
             _ if has_ended => return Err(bad(&"it comes after the end")),
             Line::KedgeState { format } if format > FORMAT => {
-                let (place, version) = ("the backup".into(), format);
-                return Err(StoreError::Newer { place, version });
+                let (place, version, newest) = ("the backup".into(), format, FORMAT);
+                return Err(StoreError::Newer {
+                    place,
+                    version,
+                    newest,
+                });
             }
             Line::KedgeState { .. } if !has_begun => has_begun = true,
             Line::KedgeState { .. } => return Err(bad(&"it is a second header")),
             _ if !has_begun => return Err(bad(&"the header is missing")),
             Line::Record(slot, IgnoredAny) => {
                 let bytes = (Format::of(slot).from_line)(text).map_err(|cause| bad(&cause))?;
-                if records.insert(slot, Some(bytes)).is_some() {
+                if records.insert(slot.key(), Some(bytes)).is_some() {
                     return Err(bad(&"an earlier line has the same slot"));
                 }
             }

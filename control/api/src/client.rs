@@ -8,13 +8,11 @@ use std::time::Duration;
 use kedge_model::proto::agent_client::AgentClient;
 use kedge_model::proto::store_client::StoreClient;
 use kedge_model::{ClientRequest, MonitorRequest, Reply, Request, proto};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::runtime::Runtime;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Response, Status};
 
-use crate::BadPem;
-use crate::server::read_pem;
+use crate::net::{BadPem, client_pem};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A node that does not answer an HTTP/2 ping for this long is given up, however long a call is.
@@ -58,11 +56,10 @@ pub struct Credentials {
 
 impl Credentials {
     fn load(&self) -> Result<ClientTlsConfig, BadPem> {
-        let (ca, _) = read_pem::<CertificateDer>(&self.ca, "certificate")?;
-        let (certificate, _) = read_pem::<CertificateDer>(&self.certificate, "certificate")?;
-        let (key, _) = read_pem::<PrivateKeyDer>(&self.key, "unencrypted private key")?;
+        let pem = client_pem(&self.ca, Some((&self.certificate, &self.key)))?;
+        let (certificate, key) = pem.identity.unwrap_or_default();
         Ok(ClientTlsConfig::new()
-            .ca_certificate(Certificate::from_pem(ca))
+            .ca_certificate(Certificate::from_pem(pem.ca))
             .identity(Identity::from_pem(certificate, key))
             .timeout(CONNECT_TIMEOUT))
     }

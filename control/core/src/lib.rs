@@ -6,12 +6,14 @@
 #![forbid(unsafe_code)]
 
 mod claims;
+pub mod cluster;
 mod journaled;
 pub mod network;
 mod publish;
 mod sessions;
 pub mod slicing;
 mod state;
+pub mod store;
 mod tenants;
 mod transaction;
 pub mod trees;

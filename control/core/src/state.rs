@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
+use crate::store::Journal;
 use foldhash::HashSet;
 use kedge_model::proto::DataTrees;
-use kedge_store::Journal;
 use pipeline_spec::{Node, Pipeline};
 
 use crate::slicing::Reservations;

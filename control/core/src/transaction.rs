@@ -7,10 +7,10 @@
 use std::mem::{replace, take};
 use std::ops::{Deref, DerefMut};
 
+use crate::store::Slot;
 use foldhash::{HashMap, HashSet};
 use kedge_model::proto::DataTrees;
 use kedge_model::{Error, Id, Key, Result};
-use kedge_store::Slot;
 use pipeline_spec::{Change, Refusal, Route, Session, SessionId, StaticNeighbor};
 
 use crate::publish::{self, Subject};

@@ -1,7 +1,7 @@
 //! FPC's records in the store.
 
+use kedge_core::store::Class;
 use kedge_model::{Encoded, Id, Key, Kind, proto};
-use kedge_store::Class;
 use pipeline_spec::{Time, Usage};
 use serde::{Deserialize, Serialize};
 
@@ -98,7 +98,7 @@ macro_rules! bodies {
 
 bodies!(Tenant Domain DpnGroup Dpn Descriptor Action Policy PolicyGroup Vport Context);
 
-impl kedge_store::Record for Record {
+impl kedge_core::store::Record for Record {
     fn class(&self) -> Class {
         match self {
             Self::Trees(_) => Class::Trees,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use kedge_store::Class;
+use kedge_core::store::Class;
 use pipeline_spec::Time;
 
 use super::fault::{Cause, Fault, Result};

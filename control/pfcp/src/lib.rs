@@ -33,9 +33,9 @@ use std::net::SocketAddr;
 
 use kedge_core::Claims;
 use kedge_core::slicing::Reservations;
+use kedge_core::store::Journal;
 use kedge_core::trees::Compiled;
 use kedge_model::proto::DataTrees;
-use kedge_store::Journal;
 use pipeline_spec::{Node, Pipeline, SessionId, Time};
 use serde::{Deserialize, Serialize};
 

@@ -1,6 +1,6 @@
 //! Session reports (TS 29.244 §6.3.5): from the data plane's events, and from reading its counters.
 
-use kedge_store::Class;
+use kedge_core::store::Class;
 use pipeline_spec::{Event, Time};
 
 use super::fault::Cause;

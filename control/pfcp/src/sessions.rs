@@ -1,6 +1,6 @@
 //! Establishing, modifying and deleting a session (TS 29.244 §6.3), each whole or not at all.
 
-use kedge_store::Class;
+use kedge_core::store::Class;
 use pipeline_spec::{Change, Time};
 
 use super::associations::PeerId;

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use ipnet::IpNet;
+use kedge_core::store::{Class, Slot};
 use kedge_model::Error;
-use kedge_store::{Class, Slot};
 use pipeline_spec::CounterId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -51,7 +51,7 @@ pub enum Record {
     PfcpSession(Box<StoredSession>),
 }
 
-impl kedge_store::Record for Record {
+impl kedge_core::store::Record for Record {
     fn class(&self) -> Class {
         match self {
             Self::PfcpNode(_) => Class::PfcpNode,

@@ -1,10 +1,13 @@
 //! `[state]` and `[cluster]`: where a running node keeps its state.
 
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use kedge_api::{Backend, Cluster, Optional, client_pem, open_disk};
+use kedge_core::store::CHECKPOINT;
+use kedge_store::StoreError;
 use kedge_store::cluster::Settings;
-use kedge_store::{CHECKPOINT, Disk, Store, StoreError};
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -36,10 +39,12 @@ pub(super) struct Section {
     compact: Option<bool>,
     checkpoint: Option<Value<Duration>>,
     pfcp_interface: Option<Spanned<Value<Name>>>,
+    #[serde(default)]
+    liveness: Value<Optional>,
     tls: Option<Spanned<Tls>>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [cluster.tls] section")]
 struct Tls {
     ca: PathBuf,
@@ -78,7 +83,8 @@ pub struct Storage {
 #[derive(Debug)]
 enum Place {
     Folder(PathBuf),
-    Cluster(Box<Settings>),
+    /// The files of TLS are read only when the store is opened.
+    Cluster(Box<Cluster>, Option<Tls>),
 }
 
 impl Storage {
@@ -95,10 +101,7 @@ impl Storage {
                 return Err(Problem::at(&state.dir, "expected the path of a folder"));
             }
             (Some(state), None) => (Place::Folder(state.dir.get_ref().clone()), state.checkpoint),
-            (None, Some(own)) => (
-                Place::Cluster(Box::new(own.settings(file)?)),
-                own.checkpoint,
-            ),
+            (None, Some(own)) => (own.place(file)?, own.checkpoint),
         };
         let checkpoint = checkpoint.map_or(CHECKPOINT, |own| own.0);
         Ok(Some(Self { place, checkpoint }))
@@ -108,23 +111,27 @@ impl Storage {
     pub fn folder(&self, file: &Path) -> Option<PathBuf> {
         match &self.place {
             Place::Folder(folder) => Some(beside(file, folder)),
-            Place::Cluster(_) => None,
+            Place::Cluster(..) => None,
         }
     }
 
-    /// With the interval of its checkpoints.
-    pub fn open(&self, file: &Path) -> Result<(Store, Duration), StoreError> {
+    /// Also gives the interval of the checkpoints.
+    pub fn open(&self, file: &Path) -> Result<(Backend, Duration), StoreError> {
         let store = match &self.place {
-            Place::Folder(folder) => Store::Disk(Disk::open(&beside(file, folder))?),
-            Place::Cluster(settings) => {
-                let mut settings = Settings::clone(settings);
-                settings.tls = settings.tls.map(|(ca, own)| {
-                    (
-                        beside(file, &ca),
-                        own.map(|(own, key)| (beside(file, &own), beside(file, &key))),
+            Place::Folder(folder) => Backend::Disk(open_disk(&beside(file, folder))?),
+            Place::Cluster(cluster, tls) => {
+                let read = |tls: &Tls| {
+                    let path = |path: &Option<PathBuf>| Some(beside(file, path.as_ref()?));
+                    let (certificate, key) = (path(&tls.certificate), path(&tls.key));
+                    client_pem(
+                        &beside(file, &tls.ca),
+                        certificate.as_deref().zip(key.as_deref()),
                     )
-                });
-                Store::Cluster(Box::new(kedge_api::open_cluster(settings)?))
+                    .map_err(|error| StoreError::Other(format!("[cluster.tls]: {error}")))
+                };
+                let mut cluster = cluster.clone();
+                cluster.store.tls = tls.as_ref().map(read).transpose()?;
+                Backend::Cluster(cluster)
             }
         };
         Ok((store, self.checkpoint))
@@ -136,7 +143,7 @@ fn beside(file: &Path, path: &Path) -> PathBuf {
 }
 
 impl Section {
-    fn settings(&self, file: &File) -> Result<Settings, Problem> {
+    fn place(&self, file: &File) -> Result<Place, Problem> {
         let etcd = Vec::from_iter(self.etcd.get_ref().0.iter().map(|url| url.0.clone()));
         if etcd.is_empty()
             || etcd
@@ -172,13 +179,7 @@ impl Section {
             ));
         }
         let tls = self.tls.as_ref().map(|section| match section.get_ref() {
-            Tls {
-                ca,
-                certificate,
-                key,
-            } if certificate.is_some() == key.is_some() => {
-                Ok((ca.clone(), certificate.clone().zip(key.clone())))
-            }
+            tls if tls.certificate.is_some() == tls.key.is_some() => Ok(tls.clone()),
             _ => Err(Problem::at(section, "`certificate` and `key` go together")),
         });
         let prefix = self
@@ -186,20 +187,26 @@ impl Section {
             .as_deref()
             .unwrap_or("/kedge")
             .trim_end_matches('/');
-        Ok(Settings {
+        let store = Settings {
             etcd,
-            tls: tls.transpose()?,
+            tls: None,
             prefix: format!("{prefix}/"),
             node: self.node.0.0.clone(),
             dpn: self.dpn.0.0.clone(),
-            groups: self.groups.clone(),
             lease,
             max_bytes: self.max_bytes.map_or(MAX_BYTES, Number::get),
             compacts: self.compact.unwrap_or(true),
-            pfcp_interface: self
-                .pfcp_interface
-                .as_ref()
-                .map(|own| own.get_ref().0.0.clone()),
-        })
+            liveness: match *self.liveness {
+                Optional::Default => Some((Ipv4Addr::UNSPECIFIED, 0).into()),
+                Optional::At(address) => Some(address),
+                Optional::Off => None,
+            },
+        };
+        let cluster = Cluster {
+            store,
+            groups: self.groups.clone(),
+            pfcp_interface: (self.pfcp_interface.as_ref()).map(|name| name.get_ref().0.0.clone()),
+        };
+        Ok(Place::Cluster(Box::new(cluster), tls.transpose()?))
     }
 }

@@ -1,120 +1,117 @@
 //! Prometheus metrics, health and readiness, over plain HTTP. They change nothing, and name no
-//! subscriber.
+//! subscriber. They have a thread of their own, so no request holds them up.
 
-mod health;
-mod latency;
 mod process;
 mod snapshot;
 mod text;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use hyper::server::conn::http1::Builder;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::TokioTimer;
-use hyper_util::service::TowerToHyperService;
-use kedge_model::limits;
 use pipeline_spec::Time;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-pub use self::health::{Health, Trouble};
-pub(crate) use self::latency::{FrontEnd, Latencies};
 use self::snapshot::Snapshot;
 use self::text::Page;
-use crate::server::{Connection, Listener, Protocol};
-use crate::{Handle, now};
+use crate::Health;
+use crate::control::{Handle, Latencies, now};
+use crate::net::{Listener, http1};
 
-const METRICS: Protocol = Protocol {
-    name: "metrics",
-    alpn: b"http/1.1",
-    greeting_bytes: "GET / HTTP/1.1".len(),
-};
+/// A scrape waits for a new snapshot no longer than the first of these while a request is being
+/// carried out, and than the second in any case. It then gets the last one.
+const WAIT_FOR_REQUEST: Duration = Duration::from_millis(200);
+const WAIT: Duration = Duration::from_secs(4);
 
-/// Less than the ten seconds after which Prometheus gives up, so that it is told why.
-const PATIENCE: Duration = Duration::from_secs(8);
-
-struct Shared {
+struct Exporter {
     handle: Handle,
     health: Health,
     started: Time,
-    /// Scrapes take turns, so that no number of them crowds out the control planes.
-    turn: Mutex<()>,
+    /// The last snapshot and when it was taken. Scrapes take turns at it, so that no number of
+    /// them crowds out the control planes.
+    last: Mutex<Option<(Arc<Snapshot>, Instant)>>,
 }
 
 pub(crate) async fn serve(listener: Listener, handle: Handle, health: Health) {
-    let shared = Arc::new(Shared {
-        handle,
+    let exporter = Arc::new(Exporter {
+        handle: handle.urgent(),
         health,
         started: now(),
-        turn: Mutex::new(()),
+        last: Mutex::default(),
     });
-    let healthy = async |State(own): State<Arc<Shared>>| verdict(own.health.broken(), "healthy");
-    let ready = async |State(own): State<Arc<Shared>>| verdict(own.health.unready(), "ready");
+    let healthy = async |State(it): State<Arc<Exporter>>| verdict(it.health.broken(), "healthy");
+    let ready = async |State(it): State<Arc<Exporter>>| verdict(it.health.unready(), "ready");
     let elsewhere = "kedge serves /metrics, /healthz and /readyz here\n";
     let router = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(healthy))
         .route("/readyz", get(ready))
         .fallback((StatusCode::NOT_FOUND, elsewhere))
-        .with_state(shared);
-    let each = |connection| serve_connection(connection, router);
-    listener.serve(METRICS, each).await;
-}
-
-async fn serve_connection(Connection { io, served, .. }: Connection, router: Router) {
-    let router = TowerToHyperService::new(router);
-    let service = service_fn(move |request| {
-        served.set();
-        router.call(request)
-    });
-    let mut builder = Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(limits::IDLE)
-        .max_header_size(limits::HEADER_BYTES);
-    if let Err(error) = builder.serve_connection(io, service).await {
-        tracing::debug!("a connection for metrics failed: {error}");
-    }
+        .with_state(exporter);
+    http1::serve(listener, "metrics", router).await;
 }
 
 fn verdict(causes: Vec<String>, otherwise: &str) -> Response {
     match causes.is_empty() {
         true => format!("{otherwise}\n").into_response(),
-        false => unavailable(causes.join("\n")),
+        false => (StatusCode::SERVICE_UNAVAILABLE, causes.join("\n") + "\n").into_response(),
     }
 }
 
-fn unavailable(cause: String) -> Response {
-    (StatusCode::SERVICE_UNAVAILABLE, cause + "\n").into_response()
-}
-
-async fn metrics(State(shared): State<Arc<Shared>>) -> Response {
-    match timeout(PATIENCE, scrape(&shared)).await {
-        Ok(Ok(page)) => ([(header::CONTENT_TYPE, text::CONTENT_TYPE)], page).into_response(),
-        Ok(Err(cause)) => unavailable(cause),
-        Err(_) => unavailable("the agent does not answer".into()),
+async fn metrics(State(exporter): State<Arc<Exporter>>) -> Response {
+    let (arrived, mut last) = (Instant::now(), exporter.last.lock().await);
+    if let Some(snapshot) = exporter.take_snapshot(arrived).await {
+        *last = Some((snapshot.into(), Instant::now()));
+    }
+    let (snapshot, exporter) = (last.clone(), exporter.clone());
+    match tokio::task::spawn_blocking(move || exporter.page(snapshot)).await {
+        Ok(page) => ([(header::CONTENT_TYPE, text::CONTENT_TYPE)], page).into_response(),
+        Err(error) => verdict(vec![error.to_string()], ""),
     }
 }
 
-async fn scrape(shared: &Arc<Shared>) -> Result<String, String> {
-    let _turn = shared.turn.lock().await;
-    let snapshot = shared.handle.call(|agent, _| Snapshot::take(agent)).await;
-    let (snapshot, shared) = (snapshot.map_err(|why| why.to_string())?, shared.clone());
-    let written = tokio::task::spawn_blocking(move || {
+impl Exporter {
+    async fn take_snapshot(&self, arrived: Instant) -> Option<Snapshot> {
+        let mut call = std::pin::pin!(self.handle.call(|agent, _| Snapshot::take(agent)));
+        loop {
+            match timeout(WAIT_FOR_REQUEST, &mut call).await {
+                Ok(snapshot) => return snapshot.ok(),
+                Err(_) if self.handle.is_changing() || arrived.elapsed() > WAIT => return None,
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn page(&self, snapshot: Option<(Arc<Snapshot>, Instant)>) -> String {
         let mut page = Page::default();
-        process::write(&mut page, shared.started);
-        let is_ready = u8::from(shared.health.unready().is_empty());
+        process::write(&mut page, self.started);
+        let is_ready = u8::from(self.health.unready().is_empty());
         (page.gauge("ready", "Whether the node is ready.")).sample(&[], is_ready);
-        snapshot.write(&mut page);
-        shared.handle.latencies().write(&mut page);
+        if let Some((snapshot, taken)) = snapshot {
+            let (help, age) = ("Time since the agent gave these metrics.", taken.elapsed());
+            (page.gauge("snapshot_age_seconds", help)).sample(&[], age.as_secs_f64());
+            snapshot.write(&mut page);
+        }
+        write_latencies(&mut page, self.handle.latencies());
         page.finish()
-    });
-    written.await.map_err(|error| error.to_string())
+    }
+}
+
+fn write_latencies(page: &mut Page, latencies: &Latencies) {
+    let help = "Time from a request's arrival at the agent until every worker uses its change.";
+    page.histogram("control_latency_seconds", help);
+    for (name, histogram) in latencies.by_front_end() {
+        let sum = Some(histogram.sum());
+        page.buckets(&[("front_end", name)], histogram.buckets(), sum);
+    }
+    let help = "Requests that were refused because too many were waiting.";
+    page.counter("control_busy_total", help);
+    for (name, histogram) in latencies.by_front_end() {
+        page.sample(&[("front_end", name)], histogram.busy());
+    }
 }

@@ -1,14 +1,11 @@
 //! The bodies of requests and replies.
 
-use std::sync::Arc;
-
 use axum::body::{Body, HttpBody};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use http_body_util::BodyExt;
 use kedge_model::{Error, limits, text};
 use serde_json::Value;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Code, Status};
 
 use super::problem::{Answer, Problem};
@@ -16,60 +13,31 @@ use super::problem::{Answer, Problem};
 pub const JSON: &str = "application/yang-data+json";
 const PLAIN_JSON: &str = "application/json";
 
-/// A body up to this size is read on the spot and is outside the budget, so that large ones never
-/// keep it waiting.
+/// Work on more data than this goes to another thread.
 const SMALL_BYTES: usize = 64 << 10;
 
-/// What is left of [`limits::BODIES_BYTES`].
-#[derive(Clone)]
-pub struct Budget(Arc<Semaphore>);
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(Semaphore::new(limits::BODIES_BYTES).into())
-    }
-}
-
-/// A request's body. Keep it until the request is answered, since it holds its share of the budget.
-#[derive(Default)]
+/// A request's body. Keep it until the request is answered, since it holds its share of the budget
+/// for bodies in progress.
 pub struct Received {
     bytes: Vec<u8>,
-    share: Option<OwnedSemaphorePermit>,
+    _body: Body,
 }
 
 impl Received {
-    pub async fn read(headers: &HeaderMap, body: Body, budget: &Budget) -> Answer<Self> {
+    pub async fn read(headers: &HeaderMap, mut body: Body) -> Answer<Self> {
         check_type(headers, body.is_end_stream())?;
-        let mut received = Self::default();
-        let whole = tokio::time::timeout(limits::BODY_TIME, received.fill(body, budget)).await;
-        whole.map_err(|_| late(&format!("the body took over {:?}", limits::BODY_TIME)))??;
-        Ok(received)
-    }
-
-    async fn fill(&mut self, mut body: Body, budget: &Budget) -> Answer<()> {
+        let mut bytes = Vec::new();
         loop {
             let expected = body.size_hint().lower();
-            if expected.saturating_add(self.bytes.len() as u64) > limits::MESSAGE_BYTES as u64 {
+            if expected.saturating_add(bytes.len() as u64) > limits::MESSAGE_BYTES as u64 {
                 let cause = format!("the limit of a body is {} bytes", limits::MESSAGE_BYTES);
                 let status = StatusCode::PAYLOAD_TOO_LARGE;
                 return Err(Problem::new(status, "too-big", cause));
             }
             let Some(frame) = body.frame().await else {
-                return Ok(());
+                return Ok(Self { bytes, _body: body });
             };
-            let data = frame.map_err(broken)?.into_data().unwrap_or_default();
-            if self.bytes.len() + data.len() > SMALL_BYTES {
-                let more = budget.0.clone().try_acquire_many_owned(data.len() as u32);
-                let more = more.map_err(|_| {
-                    let error = Error::limit(limits::BODIES_BYTES, "bytes of bodies in progress");
-                    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "resource-denied", error)
-                })?;
-                match &mut self.share {
-                    Some(share) => share.merge(more),
-                    None => self.share = Some(more),
-                }
-            }
-            self.bytes.extend_from_slice(&data);
+            bytes.extend_from_slice(&frame.map_err(broken)?.into_data().unwrap_or_default());
         }
     }
 
@@ -80,7 +48,9 @@ impl Received {
     ) -> Answer<T> {
         let bytes = std::mem::take(&mut self.bytes);
         aside(bytes.len(), move || {
-            parse(&text::decode(&bytes).map_err(Error::malformed)?)
+            let text = text::decode(&bytes).map_err(Error::malformed)?;
+            drop(bytes);
+            parse(&text)
         })
         .await
     }
@@ -98,15 +68,14 @@ pub async fn aside<T: Send + 'static>(
     done.map_err(|_| crate::Unavailable::Stopped)?
 }
 
-fn late(cause: &str) -> Problem {
-    Problem::new(StatusCode::REQUEST_TIMEOUT, "malformed-message", cause)
-}
-
 fn broken(error: axum::Error) -> Problem {
-    match Status::from_error(error.into_inner()) {
-        status if status.code() == Code::DeadlineExceeded => late(status.message()),
-        status => Error::malformed(status.message()).into(),
-    }
+    let failure = Status::from_error(error.into_inner());
+    let (status, tag) = match failure.code() {
+        Code::DeadlineExceeded => (StatusCode::REQUEST_TIMEOUT, "malformed-message"),
+        Code::ResourceExhausted => (StatusCode::SERVICE_UNAVAILABLE, "resource-denied"),
+        _ => return Error::malformed(failure.message()).into(),
+    };
+    Problem::new(status, tag, failure.message())
 }
 
 /// A media type without its parameters, in lower case.

@@ -20,39 +20,20 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, any};
-use hyper::body::Incoming;
-use hyper::server::conn::http1::Builder;
-use hyper::service::{Service, service_fn};
-use hyper_util::rt::TokioTimer;
-use hyper_util::service::TowerToHyperService;
 use kedge_fpc::Caller;
-use kedge_model::limits;
 use percent_encoding::percent_decode_str;
 
-use self::body::{Budget, Received};
+use self::body::Received;
 use self::problem::{Answer, Problem};
 use self::query::Query;
-use crate::Handle;
-use crate::server::{Connection, Listener, Protocol, Timed, linger};
-
-const RESTCONF: Protocol = Protocol {
-    name: "RESTCONF",
-    alpn: b"http/1.1",
-    greeting_bytes: "GET / HTTP/1.1".len(),
-};
+use crate::control::Handle;
+use crate::net::{Listener, Peer, http1};
 
 const READ: &str = "GET, HEAD, OPTIONS";
 
 struct Shared {
     handle: Handle,
     host_names: Vec<String>,
-    budget: Budget,
-}
-
-#[derive(Clone)]
-struct Peer {
-    caller: Caller,
-    is_tls: bool,
 }
 
 /// One request.
@@ -107,7 +88,7 @@ impl Call {
 
     async fn receive(&mut self) -> Answer<Received> {
         let body = std::mem::take(&mut self.body);
-        Received::read(&self.headers, body, &self.shared.budget).await
+        Received::read(&self.headers, body).await
     }
 }
 
@@ -155,40 +136,5 @@ fn router(shared: Shared) -> Router {
 }
 
 pub(crate) async fn serve(listener: Listener, handle: Handle, host_names: Vec<String>) {
-    let router = router(Shared {
-        handle,
-        host_names,
-        budget: Budget::default(),
-    });
-    let each = |connection| serve_connection(connection, router);
-    listener.serve(RESTCONF, each).await;
-}
-
-async fn serve_connection(connection: Connection, router: Router) {
-    let Connection {
-        io,
-        caller,
-        is_tls,
-        served,
-    } = connection;
-    let (peer, router) = (Peer { caller, is_tls }, TowerToHyperService::new(router));
-    let service = service_fn(move |mut request: Request<Incoming>| {
-        request.extensions_mut().insert(peer.clone());
-        let (call, served) = (router.call(request.map(Timed::from)), served.clone());
-        Box::pin(async move {
-            let response = call.await;
-            served.set();
-            response
-        })
-    });
-    let mut builder = Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(limits::IDLE)
-        .max_header_size(limits::HEADER_BYTES);
-    let ended = builder.serve_connection(io, service).without_shutdown();
-    match ended.await {
-        Ok(parts) => linger(parts.io.into_inner()).await,
-        Err(error) => tracing::debug!("a RESTCONF connection failed: {error}"),
-    }
+    http1::serve(listener, "RESTCONF", router(Shared { handle, host_names })).await;
 }

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
+use kedge_core::store::{Bytes, CHECKPOINT, Slot, Write};
 use kedge_fpc::Occasion;
 use kedge_model::yang;
-use kedge_store::{Bytes, CHECKPOINT, Slot, Write};
 
 use crate::model::{forwarding, request};
 use crate::rig::Rig;

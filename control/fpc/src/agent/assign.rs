@@ -3,12 +3,12 @@
 
 use std::net::IpAddr;
 
+use kedge_core::cluster::Member;
 use kedge_model::proto::{
     AddressPool, Context, Direction, Dpn, DpnProfile, GtpType, Instruction, Instructions, Profile,
     Tenant, TunnelParameters,
 };
 use kedge_model::{Error, Id, Key, Kind, Result, parsed};
-use kedge_store::cluster::Member;
 
 use super::Agent;
 use crate::compile::{Way, own_profile};

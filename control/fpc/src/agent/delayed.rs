@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
+use kedge_core::store::Class;
 use kedge_model::proto::notification::Kind;
 use kedge_model::proto::{ConfigResult, ConfigureReply, OpResult};
 use kedge_model::{Error, Id, Result, limits};
-use kedge_store::Class;
 use pipeline_spec::Time;
 
 use super::Agent;

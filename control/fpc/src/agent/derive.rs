@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashSet;
+use kedge_core::store::Class;
 use kedge_model::proto::Context;
 use kedge_model::{Id, Key, Kind, Result, Serial};
-use kedge_store::Class;
 use pipeline_spec::SubscriberId;
 
 use super::Agent;

@@ -143,6 +143,10 @@ impl Agent {
         &*self.core.pipeline
     }
 
+    pub fn wake_on_event(&mut self, waker: pipeline_spec::EventWaker) {
+        self.core.pipeline.wake_on_event(waker);
+    }
+
     /// Carries out a request, and returns once every worker uses the change.
     pub fn apply(&mut self, now: Time, request: Request) -> Reply {
         let reply = self.serving(&Caller::Operator).apply(now, request);

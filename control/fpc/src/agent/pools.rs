@@ -6,9 +6,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use foldhash::HashMap;
 use ipnet::IpNet;
 use kedge_core::Claim;
+use kedge_core::store::Class;
 use kedge_model::proto::{AddressPool, Tenant};
 use kedge_model::{Error, Id, Result, parsed};
-use kedge_store::Class;
 use pipeline_spec::{LocalTunnel, Teid, TunnelKey};
 
 use super::Agent;

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
+use kedge_core::cluster::Member;
 use kedge_model::proto::{Context, DataPlaneRole, DpnGroup, DpnGroupPeer, Tenant};
 use kedge_model::{Error, Id, Key, Kind, Result, parsed};
-use kedge_store::cluster::Member;
 use pipeline_spec::Role;
 
 use super::Compiler;

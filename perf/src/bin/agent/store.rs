@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use kedge_api::{Agent, Listen, Optional, Server};
+use kedge_api::{Agent, Backend, Listen, Optional, Server, open_disk};
+use kedge_core::store::CHECKPOINT;
 use kedge_perf::{median, node};
 use kedge_runtime::Simulation;
-use kedge_store::{CHECKPOINT, Disk, Store};
 use tokio::runtime::Runtime;
 use tonic::transport::Channel;
 
@@ -27,8 +27,8 @@ fn start(folder: Option<&Path>) -> Result<(Server, Simulation)> {
         ..Listen::default()
     };
     listen.grpc.set_port(0);
-    let store = folder.map(Disk::open).transpose()?;
-    let store = store.map(|disk| (Store::Disk(disk), CHECKPOINT));
+    let store = folder.map(open_disk).transpose()?;
+    let store = store.map(|disk| (Backend::Disk(disk), CHECKPOINT));
     let mut server = Server::open(Agent::new(node, Box::new(publisher)), &listen, store)?;
     server.serve();
     Ok((server, simulation))

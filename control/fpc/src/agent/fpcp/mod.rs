@@ -11,9 +11,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
+use kedge_core::store::{Class, Slot};
 use kedge_model::proto::{EditReply, ErrorType, FpcpPort, Outcome};
 use kedge_model::{Encoded, Error, Id, Key, Kind, Result, Serial, limits};
-use kedge_store::{Class, Slot};
 use pipeline_spec::Time;
 
 pub use self::changes::PortChange;

@@ -12,9 +12,9 @@ mod turns;
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
+use kedge_core::store::{Class, Journal};
 use kedge_model::proto::{Monitor, MonitorReport};
 use kedge_model::{Id, Serial};
-use kedge_store::{Class, Journal};
 use pipeline_spec::Time;
 
 use self::requests::Waiting;

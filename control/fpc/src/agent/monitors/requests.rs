@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
+use kedge_core::store::Class;
 use kedge_model::proto::notification::Kind as Notification;
 use kedge_model::proto::{
     ConfigResult, ConfigureReply, DeregisterMonitorRequest, EventType, Monitor, MonitorReply,
     MonitorReport, OpResult, Outcome, ProbeRequest, RegisterMonitorRequest,
 };
 use kedge_model::{Error, Id, Kind, MonitorRequest, Result, limits, yang};
-use kedge_store::Class;
 use pipeline_spec::Time;
 
 use super::readings::is_counter;

@@ -7,9 +7,9 @@ mod roster;
 
 use std::collections::BTreeMap;
 
+use kedge_core::cluster::Mail;
 use kedge_model::proto::{Context, ErrorType};
 use kedge_model::{Error, Id, Key, Serial, limits};
-use kedge_store::cluster::Mail;
 use pipeline_spec::{Mac, Time};
 use prost::Message;
 use serde_bytes::ByteBuf;

@@ -1,8 +1,8 @@
 //! Who is in the cluster, and telling clients of a new DPN (the feature `fpc-auto-binding`).
 
+use kedge_core::cluster::Member;
 use kedge_model::proto::notification::Kind;
 use kedge_model::proto::{AccessType, DataPlaneRole, MobilityProfile, MonitorNotify};
-use kedge_store::cluster::Member;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use pipeline_spec::{Role, Time};
 

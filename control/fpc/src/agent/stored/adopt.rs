@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashSet;
+use kedge_core::store::{Class, Slot, Write};
 use kedge_model::proto::{DataTrees, Tenant};
 use kedge_model::{Error, Key, Kind, Result, Serial};
-use kedge_store::{Class, Slot, Write};
 use pipeline_spec::Time;
 
 use super::ribs;
@@ -31,7 +31,7 @@ pub enum Occasion {
     Undoing,
 }
 
-fn decode<R: kedge_store::Record>((slot, bytes): &Write) -> Result<Option<R>> {
+fn decode<R: kedge_core::store::Record>((slot, bytes): &Write) -> Result<Option<R>> {
     let record = bytes.as_deref().map(|bytes| R::decode(slot.0, bytes));
     record.transpose().map_err(Error::malformed)
 }

@@ -6,10 +6,10 @@ mod usage;
 use std::collections::BTreeSet;
 
 use kedge_core::Journaled;
+use kedge_core::store::{Class, Record as _, Slot, Write};
 use kedge_model::proto::{ClusterMember, DataTrees, ErrorType, FbRib, OpType, StoreStatus};
 use kedge_model::{Encoded, Error, Key, Kind, Reply, Request, limits};
 use kedge_pfcp::Standing;
-use kedge_store::{Class, Record as _, Slot, Write};
 use pipeline_spec::Time;
 
 pub use self::adopt::Occasion;

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
+use kedge_core::store::Class;
 use kedge_model::{Key, Serial};
 use kedge_pfcp::Pfcp;
-use kedge_store::Class;
 use pipeline_spec::{SessionId, Time, Usage, Volume};
 
 use crate::agent::Agent;

@@ -1,0 +1,75 @@
+//! Where a node keeps its state, and how it describes itself and its records to the store.
+
+use std::path::Path;
+
+use kedge_core::cluster::Member;
+use kedge_core::store::{FORMAT, Slot};
+use kedge_store::cluster::{self, Details, Registration};
+use kedge_store::{Disk, Schema, Store, StoreError};
+use pipeline_spec::Node;
+use serde_json::Value;
+
+const SCHEMA: Schema = Schema {
+    format: FORMAT,
+    is_known: |kind| Slot::of_key((kind, 0, 0)).is_some(),
+};
+
+pub enum Backend {
+    Disk(Disk),
+    Cluster(Box<Cluster>),
+}
+
+/// What the `[cluster]` section sets.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub store: cluster::Settings,
+    pub groups: Vec<String>,
+    /// The kernel's interface that the active node puts its PFCP addresses on.
+    pub pfcp_interface: Option<String>,
+}
+
+pub fn open_disk(folder: &Path) -> Result<Disk, StoreError> {
+    Disk::open(folder, SCHEMA)
+}
+
+impl Cluster {
+    /// Returns once the node is registered and has the cluster's records.
+    pub(super) fn join(&self, node: &Node) -> Result<(Store, Member), StoreError> {
+        let on_links = node.interfaces.iter().flat_map(|link| &link.addresses);
+        let loopbacks = node.loopbacks.iter().map(|&address| address.into());
+        let member = Member {
+            node: self.store.node.clone(),
+            dpn: self.store.dpn[..].into(),
+            groups: self.groups.clone(),
+            role: node.role,
+            addresses: on_links.copied().chain(loopbacks).collect(),
+            macs: node.ports.iter().map(|port| port.mac).collect(),
+            sessions: 0,
+            is_active: false,
+        };
+        let registration = Registration {
+            details: details_of(&member),
+            must_match: (&["role", "addresses"], "another role or other addresses"),
+        };
+        let store = cluster::join(self.store.clone(), SCHEMA, registration)?;
+        Ok((store, member))
+    }
+}
+
+pub fn details_of(member: &Member) -> Details {
+    let Ok(Value::Object(mut details)) = serde_json::to_value(member) else {
+        unreachable!("a member is a struct of plain data");
+    };
+    details.retain(|name, _| name != "node" && name != "dpn");
+    details
+}
+
+/// Gives `None` for a member whose details cannot be read.
+pub fn member_of(member: cluster::Member) -> Option<Member> {
+    let is_active = member.is_active;
+    let member = serde_json::from_value(serde_json::to_value(member).ok()?).ok()?;
+    Some(Member {
+        is_active,
+        ..member
+    })
+}
