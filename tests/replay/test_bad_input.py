@@ -2,11 +2,12 @@
 
 import random
 import struct
+from collections import Counter
 
 import pytest
 from scapy.layers.inet import UDP
 from scapy.layers.inet6 import IPv6ExtHdrDestOpt
-from scapy.layers.l2 import ARP
+from scapy.layers.l2 import ARP, Ether
 from scapy.packet import Raw
 
 from harness import EXAMPLES
@@ -169,6 +170,29 @@ def test_a_flood_of_echo_requests_draws_few_replies(flood):
     drops, replies = flood([bytes(LINK / request)] * FLOOD)
     assert drops == {"reply_limit": FLOOD - len(replies)}
     assert 1 <= len(replies) <= 200
+
+
+def arp_request(number):
+    mac = f"02:00:00:00:09:{number:02x}"
+    return Ether(src=mac, dst="ff:ff:ff:ff:ff:ff") / ARP(hwsrc=mac, psrc=f"192.0.2.{number}", pdst=NODE[4])
+
+
+def echo_request(number):
+    request = to_gtp_port(gtp(0, message=ECHO_REQUEST, flags=0x32, optional=bytes(4)))
+    request.src = f"203.0.113.{number}"
+    return LINK / request
+
+
+@pytest.mark.parametrize("ask", [arp_request, echo_request])
+def test_a_host_that_floods_takes_no_answers_from_another(play, ask):
+    flood, modest = bytes(ask(66)), bytes(ask(77))
+    result = play(attach(), (access(flood, gap=0.0001) * 100 + access(modest, gap=0)) * 100)
+    frames = [frame for sent in result.sent.values() for _, frame in sent]
+    # The asker's IPv4 address ends at this offset in the answer.
+    askers = Counter(frame[41 if ask is arp_request else 33] for frame in frames)
+    assert askers[77] == 100
+    assert 800 <= askers[66] <= 1100
+    assert result.drops == {"reply_limit": 10_000 - askers[66]}
 
 
 def test_a_flood_of_fragments_is_held_within_a_bound(flood):

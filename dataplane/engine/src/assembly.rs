@@ -46,7 +46,7 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
         worker_rings.push(worker::Rings {
             incoming,
             to_workers,
-            signals: signals.0,
+            signals: host::SignalQueue::new(signals.0),
             tasks: tasks.0,
             notes: notes.0,
             inbox,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use pipeline_spec::{DropReason, Generated, Mac};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::desk::Desk;
+use super::context::HostContext;
 use super::resolver::Resolver;
 use crate::job::PacketMeta;
 use crate::tables::links::Interface;
@@ -30,7 +30,7 @@ struct Arp {
 }
 
 pub(super) fn receive(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
     meta: &PacketMeta,
@@ -44,9 +44,9 @@ pub(super) fn receive(
     {
         return Err(DropReason::BadArp);
     }
-    let interface = desk.view.tables.links.interface(meta.interface);
+    let interface = context.view.tables.links.interface(meta.interface);
     let (sender, target) = (IpAddr::from(arp.sender), IpAddr::from(arp.target));
-    desk.check_claim(interface, sender, mac);
+    context.detect_conflict(interface, sender, mac);
     // A proxy must not answer a host that probes or announces its own address.
     let is_proxied = interface.proxies(target) && sender != target && !sender.is_unspecified();
     let is_asked = arp.operation == REQUEST
@@ -57,13 +57,13 @@ pub(super) fn receive(
         address: sender,
     };
     let allowed = if is_asked {
-        desk.allow(Reply::Discovery)
+        context.allow(Reply::Discovery)
     } else {
         Ok(())
     };
     if is_asked && allowed.is_ok() {
         send(
-            desk,
+            context,
             interface,
             mac,
             REPLY,
@@ -71,20 +71,20 @@ pub(super) fn receive(
             arp.sender.into(),
         );
     }
-    resolver.learn(desk, key, mac, is_asked && allowed.is_ok());
+    resolver.learn(context, key, mac, is_asked && allowed.is_ok());
     allowed
 }
 
 /// Asks for `target`. With `source` equal to it, this is an announcement.
 pub(super) fn request(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     interface: &Interface,
     to: Option<Mac>,
     source: Ipv4Addr,
     target: Ipv4Addr,
 ) {
     send(
-        desk,
+        context,
         interface,
         to.unwrap_or(Mac::BROADCAST),
         REQUEST,
@@ -94,7 +94,7 @@ pub(super) fn request(
 }
 
 fn send(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     interface: &Interface,
     to: Mac,
     operation: [u8; 2],
@@ -109,7 +109,7 @@ fn send(
         target_mac: if operation == REPLY { to.0 } else { [0; 6] },
         target: target.octets(),
     };
-    desk.send_on_link(
+    context.send_on_link(
         Generated::Neighbor,
         interface,
         to,

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use ipnet::IpNet;
 use pipeline_spec::{Check, DropReason, Generated, Mac};
 
-use super::desk::Desk;
-use super::icmp::Received;
+use super::context::HostContext;
+use super::icmp::IcmpMessage;
 use super::resolver::Resolver;
 use crate::job::{Flags, PacketMeta, Verdict};
 use crate::tables::directory::IngressKey;
@@ -27,11 +27,11 @@ const OVERRIDE: u8 = 0x20;
 const ROUTER_LIFETIME: u16 = 64_800;
 
 pub(super) fn receive(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
     meta: &PacketMeta,
-    received: &Received<'_>,
+    received: &IcmpMessage<'_>,
 ) -> Result<(), DropReason> {
     let (message, kind) = (received.message, received.message[0]);
     if !matches!(
@@ -49,28 +49,28 @@ pub(super) fn receive(
     if !is_direct || message[1] != 0 || target.is_multicast() || received.source.is_multicast() {
         return Err(DropReason::BadIcmp);
     }
-    let interface = desk.view.tables.links.interface(meta.interface);
+    let interface = context.view.tables.links.interface(meta.interface);
     let key = |address| NeighborKey {
         interface: interface.id,
         address,
     };
     if kind == icmp::NEIGHBOR_ADVERTISEMENT {
         let (flags, key) = (message[4], key(target.into()));
-        let known = desk
+        let known = context
             .view
             .tables
             .neighbors
-            .find(desk.view.guard, key)
+            .find(context.view.guard, key)
             .and_then(|neighbor| neighbor.mac());
         let offered =
             mac_option(&message[24..], TARGET_MAC)?.or(known.filter(|_| flags & SOLICITED != 0));
         if let Some(mac) = offered {
-            desk.check_claim(interface, target.into(), mac);
+            context.detect_conflict(interface, target.into(), mac);
         }
         if let Some(mac) =
             offered.filter(|_| known.is_none() || known == offered || flags & OVERRIDE != 0)
         {
-            resolver.learn(desk, key, mac, false);
+            resolver.learn(context, key, mac, false);
         }
         return Ok(());
     }
@@ -82,7 +82,7 @@ pub(super) fn receive(
     if !(is_own || interface.proxies(target.into()) && !is_probe) {
         return Ok(());
     }
-    desk.allow(Reply::Discovery)?;
+    context.allow(Reply::Discovery)?;
     let (to, mac, solicited) = match received.source {
         IpAddr::V6(source) if !is_probe => (
             source,
@@ -98,7 +98,7 @@ pub(super) fn receive(
         (interface.link_local, 0)
     };
     send(
-        desk,
+        context,
         interface,
         mac,
         [source, to, target],
@@ -108,7 +108,7 @@ pub(super) fn receive(
         ],
     );
     if let Some(mac) = sender_mac.filter(|_| !is_probe) {
-        resolver.learn(desk, key(received.source), mac, true);
+        resolver.learn(context, key(received.source), mac, true);
     }
     Ok(())
 }
@@ -134,7 +134,7 @@ fn mac_option(mut options: &[u8], wanted: u8) -> Result<Option<Mac>, DropReason>
 }
 
 pub(super) fn solicit(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     interface: &Interface,
     known: Option<Mac>,
     source: Ipv6Addr,
@@ -143,7 +143,7 @@ pub(super) fn solicit(
     let group = ipv6::solicited_node(target);
     let (mac, to) = known.map_or((ipv6::multicast_mac(group), group), |mac| (mac, target));
     send(
-        desk,
+        context,
         interface,
         mac,
         [source, to, target],
@@ -151,10 +151,10 @@ pub(super) fn solicit(
     );
 }
 
-pub(super) fn announce(desk: &mut Desk<'_>, interface: &Interface, address: Ipv6Addr) {
+pub(super) fn announce(context: &mut HostContext<'_>, interface: &Interface, address: Ipv6Addr) {
     let mac = ipv6::multicast_mac(ipv6::ALL_NODES);
     send(
-        desk,
+        context,
         interface,
         mac,
         [address, ipv6::ALL_NODES, address],
@@ -163,7 +163,7 @@ pub(super) fn announce(desk: &mut Desk<'_>, interface: &Interface, address: Ipv6
 }
 
 fn send(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     interface: &Interface,
     mac: Mac,
     [source, destination, target]: [Ipv6Addr; 3],
@@ -182,19 +182,23 @@ fn send(
     ]
     .concat();
     let packet = icmp::packet(source.into(), destination.into(), u8::MAX, message);
-    desk.send_on_link(Generated::Neighbor, interface, mac, ethernet::IPV6, &packet);
+    context.send_on_link(Generated::Neighbor, interface, mac, ethernet::IPV6, &packet);
 }
 
 /// Answers a UE's router solicitation through its tunnel, with the /64s that it may take
 /// addresses from.
 pub(super) fn advertise_prefixes(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     frame: &[u8],
     meta: &PacketMeta,
     entry: u32,
 ) -> Result<(), DropReason> {
-    let received = Received::parse::<Ipv6>(frame, meta)?;
-    let record = desk.view.entry(entry).ok_or(DropReason::NoContext)?.record;
+    let received = IcmpMessage::parse::<Ipv6>(frame, meta)?;
+    let record = context
+        .view
+        .entry(entry)
+        .ok_or(DropReason::NoContext)?
+        .record;
     let own: Vec<IpNet> = record
         .prefixes()
         .filter(|prefix| prefix.addr().is_ipv6() && prefix.prefix_len() <= 64)
@@ -206,8 +210,8 @@ pub(super) fn advertise_prefixes(
     } else {
         own.iter().take(1).collect()
     };
-    let &&aim = offered.first().ok_or(DropReason::WrongSource)?;
-    desk.allow(Reply::RouterAdvertisement)?;
+    let &&prefix = offered.first().ok_or(DropReason::WrongSource)?;
+    context.allow(Reply::RouterAdvertisement)?;
     let [high, low] = ROUTER_LIFETIME.to_be_bytes();
     let mut message = vec![
         icmp::ROUTER_ADVERTISEMENT,
@@ -234,7 +238,12 @@ pub(super) fn advertise_prefixes(
         ]);
         message.extend(crate::wire::ip::bits(prefix.network()).to_be_bytes());
     }
-    let source = desk.view.tables.links.interface(meta.interface).link_local;
+    let source = context
+        .view
+        .tables
+        .links
+        .interface(meta.interface)
+        .link_local;
     let to = if received.source.is_unspecified() {
         ipv6::ALL_NODES.into()
     } else {
@@ -242,12 +251,12 @@ pub(super) fn advertise_prefixes(
     };
     let ingress = IngressKey::plain(record.rule_set.instance, Check::Destination);
     let meta = PacketMeta {
-        next: Verdict::Aimed(aim),
+        next: Verdict::Aimed(prefix),
         ingress,
         interface: meta.interface,
         ..PacketMeta::default()
     };
-    desk.send(
+    context.send(
         Generated::Icmp,
         icmp::packet(source.into(), to, u8::MAX, message),
         meta,

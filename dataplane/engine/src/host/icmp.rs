@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use pipeline_spec::{Consumed, DropReason, Generated};
 
-use super::desk::Desk;
+use super::context::HostContext;
 use super::{Services, discovery};
 use crate::job::{Flags, PacketMeta};
 use crate::tables::replies::Reply;
@@ -18,14 +18,14 @@ const DUMMY_SOURCE: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const IPV4_ERROR: usize = 576;
 
 /// A whole ICMP message with a good checksum.
-pub(super) struct Received<'a> {
+pub(super) struct IcmpMessage<'a> {
     pub source: IpAddr,
     pub destination: IpAddr,
     pub ttl: u8,
     pub message: &'a [u8],
 }
 
-impl<'a> Received<'a> {
+impl<'a> IcmpMessage<'a> {
     pub fn parse<H: Header>(frame: &'a [u8], meta: &PacketMeta) -> Result<Self, DropReason> {
         let packet = meta.ip.of(frame)?;
         let header = H::view(packet)?;
@@ -48,31 +48,31 @@ impl<'a> Received<'a> {
 }
 
 pub(super) fn receive<H: Header>(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     services: &mut Services,
     frame: &[u8],
     meta: &PacketMeta,
 ) -> Result<Consumed, DropReason> {
-    let received = Received::parse::<H>(frame, meta)?;
+    let received = IcmpMessage::parse::<H>(frame, meta)?;
     match received.message[0] {
-        kind if kind == icmp::echo_request(H::V6) => answer_ping(desk, frame, meta, &received)?,
+        kind if kind == icmp::echo_request(H::V6) => answer_ping(context, frame, meta, &received)?,
         kind if H::V6 && icmp::is_discovery(kind) => {
-            return discovery::receive(desk, &mut services.resolver, frame, meta, &received)
+            return discovery::receive(context, &mut services.resolver, frame, meta, &received)
                 .and(Ok(Consumed::Neighbor));
         }
-        kind if icmp::is_error(H::V6, kind) => services.path_mtus.learn::<H>(desk, &received)?,
+        kind if icmp::is_error(H::V6, kind) => services.path_mtus.learn::<H>(context, &received)?,
         _ => return Err(DropReason::NoListener),
     }
     Ok(Consumed::Icmp)
 }
 
 fn answer_ping(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     frame: &[u8],
     meta: &PacketMeta,
-    request: &Received<'_>,
+    request: &IcmpMessage<'_>,
 ) -> Result<(), DropReason> {
-    desk.allow(Reply::Ping)?;
+    context.allow(Reply::Ping)?;
     let mut message = request.message.to_vec();
     message[0] = icmp::echo_reply(meta.ip.v6);
     let mut reply = icmp::packet(request.destination, request.source, ip::HOP_LIMIT, message);
@@ -83,11 +83,11 @@ fn answer_ping(
             (header.id, header.fragment) = (id, 0.into())
         })?;
     }
-    let interface = desk.view.tables.links.interface(meta.interface);
+    let interface = context.view.tables.links.interface(meta.interface);
     let is_direct = !meta.flags.intersects(Flags::UNWRAPPED | Flags::FROM_UE);
     match request.source {
         IpAddr::V6(source) if source.is_unicast_link_local() && is_direct => {
-            desk.send_on_link(
+            context.send_on_link(
                 Generated::Icmp,
                 interface,
                 ethernet::source(frame),
@@ -95,14 +95,14 @@ fn answer_ping(
                 &reply,
             );
         }
-        _ => desk.reply(Generated::Icmp, reply, meta),
+        _ => context.reply(Generated::Icmp, reply, meta),
     }
     Ok(())
 }
 
 /// Sends an error about the metadata's IP packet, unless RFC 1812 §4.3.2.7 forbids one.
-pub(super) fn complain(
-    desk: &mut Desk<'_>,
+pub(super) fn send_error(
+    context: &mut HostContext<'_>,
     frame: &[u8],
     meta: &PacketMeta,
     problem: Problem,
@@ -115,12 +115,12 @@ pub(super) fn complain(
             H::address(header.source()),
             H::address(header.destination()),
         );
-        let links = &desk.view.tables.links;
+        let links = &context.view.tables.links;
         let is_own = |address| {
             links
                 .endpoints
                 .find(address)
-                .is_some_and(|own| desk.view.network.is_in(own, meta.instance))
+                .is_some_and(|own| context.view.network.is_in(own, meta.instance))
         };
         let is_error =
             icmp::kind::<H>(&upper, packet).is_some_and(|kind| icmp::is_error(H::V6, kind));
@@ -143,7 +143,7 @@ pub(super) fn complain(
             .or(links.source_for(meta.interface, sender));
         let room = if H::V6 { ip::IPV6_MIN_MTU } else { IPV4_ERROR } - H::LEN - icmp::LEN;
         let message = [&problem.header(H::V6), &packet[..packet.len().min(room)]].concat();
-        desk.reply(
+        context.reply(
             Generated::Icmp,
             icmp::packet(source.unwrap_or(fallback), sender, ip::HOP_LIMIT, message),
             meta,

@@ -4,13 +4,15 @@
 //! copies what it keeps and frees the buffer at once. What it sends goes back through a worker.
 
 mod arp;
-mod desk;
+mod context;
 mod discovery;
 mod echo;
 mod icmp;
 mod path_mtu;
 mod reassembly;
+mod requester;
 mod resolver;
+mod signal_queue;
 mod signalling;
 mod timers;
 
@@ -21,18 +23,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use pipeline_spec::{Consumed, DropReason, Event, PortId, Time, TraceStep};
 use rtrb::{Consumer, Producer};
 
-use self::desk::{Desk, Outgoing};
-use self::echo::Echoes;
+use self::context::{HostContext, Outgoing};
+use self::echo::PathMonitor;
 use self::path_mtu::PathMtus;
 use self::reassembly::Reassembly;
+pub(crate) use self::requester::{LEVELS, Requester};
 use self::resolver::Resolver;
+pub(crate) use self::signal_queue::SignalQueue;
 use crate::job::{ErrorReply, HostNotice, HostTask, Job, PacketMeta, Verdict};
 use crate::publish::Reader;
 use crate::shared::Shared;
 use crate::wire::ip::by_family;
 use crate::{BURST, Packet, Pool};
 
-/// Packets that wait for room in a worker's ring. With this many, no more work is taken.
+/// Once this many packets wait for room in the workers' rings, no more work is taken.
 const BACKLOG: usize = 1024;
 
 /// The host thread's ends of the rings to and from one worker.
@@ -49,7 +53,7 @@ pub struct Host<P> {
     rings: Vec<Rings<P>>,
     outgoing: VecDeque<Outgoing>,
     services: Services,
-    /// It has announcements to make once it is active.
+    /// The node was passive when last checked, so it must announce itself once it is active.
     was_passive: bool,
 }
 
@@ -57,7 +61,7 @@ pub struct Host<P> {
 struct Services {
     resolver: Resolver,
     reassembly: Reassembly,
-    echoes: Echoes,
+    path_monitor: PathMonitor,
     path_mtus: PathMtus,
 }
 
@@ -84,24 +88,25 @@ impl<P: Packet> Host<P> {
             self.announce();
         }
         let guard = self.reader.pin();
-        let mut desk = Desk::new(&self.shared, &guard, now, &mut self.outgoing);
-        self.services.run_timers(&mut desk);
-        if desk.outgoing.len() < BACKLOG {
-            signalling::inject(&mut desk);
+        let mut context = HostContext::new(&self.shared, &guard, now, &mut self.outgoing);
+        self.services.run_timers(&mut context);
+        if context.outgoing.len() < BACKLOG {
+            signalling::inject(&mut context);
         }
         for (worker, rings) in self.rings.iter_mut().enumerate() {
-            desk.worker = worker;
+            context.worker = worker;
             for note in std::iter::from_fn(|| rings.notes.pop().ok()).take(BURST) {
-                self.services.note(&mut desk, note);
+                self.services.note(&mut context, note);
                 worked = true;
             }
             for ring in [&mut rings.signals, &mut rings.tasks] {
-                let room = BACKLOG.saturating_sub(desk.outgoing.len()).min(BURST);
+                let room = BACKLOG.saturating_sub(context.outgoing.len()).min(BURST);
                 for job in std::iter::from_fn(|| ring.pop().ok()).take(room) {
                     if let Err(reason) =
-                        self.services.take(&mut desk, job.packet.bytes(), &job.meta)
+                        self.services
+                            .take(&mut context, job.packet.bytes(), &job.meta)
                     {
-                        desk.count_drop(job.meta.traced, reason);
+                        context.count_drop(job.meta.traced, reason);
                     }
                     worked = true;
                 }
@@ -149,13 +154,13 @@ impl<P: Packet> Host<P> {
         let Services {
             resolver,
             reassembly,
-            echoes,
+            path_monitor,
             path_mtus,
         } = &self.services;
         [
             resolver.deadline(),
             reassembly.deadline(),
-            echoes.deadline().filter(|_| !self.was_passive),
+            path_monitor.deadline().filter(|_| !self.was_passive),
             path_mtus.deadline(),
         ]
         .into_iter()
@@ -205,48 +210,51 @@ impl<P: Packet> Host<P> {
 }
 
 impl Services {
-    fn run_timers(&mut self, desk: &mut Desk<'_>) {
-        self.resolver.run_timers(desk);
-        self.reassembly.run_timers(desk);
-        if !desk.view.tables.is_passive() {
-            self.echoes.run_timers(desk);
+    fn run_timers(&mut self, context: &mut HostContext<'_>) {
+        self.resolver.run_timers(context);
+        self.reassembly.run_timers(context);
+        if !context.view.tables.is_passive() {
+            self.path_monitor.run_timers(context);
         }
-        self.path_mtus.run_timers(desk);
+        self.path_mtus.run_timers(context);
     }
 
-    fn note(&mut self, desk: &mut Desk<'_>, note: HostNotice) {
+    fn note(&mut self, context: &mut HostContext<'_>, note: HostNotice) {
         match note {
             HostNotice::DownlinkData(session, rule) => {
-                desk.shared.raise(Event::DownlinkData { session, rule })
+                context.shared.raise(Event::DownlinkData { session, rule })
             }
-            HostNotice::Stale(key) => self.resolver.confirm(desk, key),
+            HostNotice::Stale(key) => self.resolver.confirm(context, key),
         }
     }
 
-    /// Each service counts the packets that it does not return an error for.
+    /// Gives a packet to its service. An error is a drop that the caller must count.
     fn take(
         &mut self,
-        desk: &mut Desk<'_>,
+        context: &mut HostContext<'_>,
         frame: &[u8],
         meta: &PacketMeta,
     ) -> Result<(), DropReason> {
         let Verdict::Host(task) = meta.next else {
             return Err(DropReason::NoListener);
         };
+        context.requester = Requester::of(frame, meta, task);
         let consumed = match task {
             HostTask::Arp => {
-                arp::receive(desk, &mut self.resolver, frame, meta).and(Ok(Consumed::Neighbor))
+                arp::receive(context, &mut self.resolver, frame, meta).and(Ok(Consumed::Neighbor))
             }
             HostTask::Icmp => {
-                by_family!(meta.ip.v6, |H| icmp::receive::<H>(desk, self, frame, meta))
+                by_family!(meta.ip.v6, |H| icmp::receive::<H>(
+                    context, self, frame, meta
+                ))
             }
             HostTask::Solicitation(entry) => {
-                discovery::advertise_prefixes(desk, frame, meta, entry).and(Ok(Consumed::Icmp))
+                discovery::advertise_prefixes(context, frame, meta, entry).and(Ok(Consumed::Icmp))
             }
-            HostTask::Gtpu => signalling::receive(desk, &mut self.echoes, frame, meta)
+            HostTask::Gtpu => signalling::receive(context, &mut self.path_monitor, frame, meta)
                 .and(Ok(Consumed::GtpSignalling)),
             HostTask::Punt(session, rule) => {
-                desk.shared.raise(Event::Packet {
+                context.shared.raise(Event::Packet {
                     session,
                     rule,
                     bytes: meta.ip.of(frame)?.to_vec(),
@@ -254,23 +262,25 @@ impl Services {
                 Ok(Consumed::Punted)
             }
             HostTask::Reassemble => {
-                return by_family!(meta.ip.v6, |H| self.reassembly.add::<H>(desk, frame, meta));
+                return by_family!(meta.ip.v6, |H| self
+                    .reassembly
+                    .add::<H>(context, frame, meta));
             }
-            HostTask::Resolve(key) => return self.resolver.hold(desk, key, frame, meta),
+            HostTask::Resolve(key) => return self.resolver.hold(context, key, frame, meta),
             HostTask::Reject(reply) => {
                 // The worker has counted the drop, and a packet that cannot be answered is not.
                 _ = match reply {
-                    ErrorReply::Icmp(problem) => icmp::complain(desk, frame, meta, problem),
+                    ErrorReply::Icmp(problem) => icmp::send_error(context, frame, meta, problem),
                     ErrorReply::UnknownTeid | ErrorReply::UnknownExtension => {
-                        signalling::complain(desk, frame, meta, reply)
+                        signalling::send_error(context, frame, meta, reply)
                     }
                 };
                 return Ok(());
             }
         };
         let kind = consumed?;
-        desk.counts.consumed(kind, 1);
-        desk.trace(meta.traced, TraceStep::Consumed(kind));
+        context.counts.consumed(kind, 1);
+        context.trace(meta.traced, TraceStep::Consumed(kind));
         Ok(())
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use pipeline_spec::{DropReason, PMIP_UDP_PORT, Time, limits};
 
-use super::desk::Desk;
-use super::icmp::Received;
+use super::context::HostContext;
+use super::icmp::IcmpMessage;
 use super::timers::Timers;
 use crate::tables::path::Path;
 use crate::wire::icmp::{self, Problem};
@@ -25,9 +25,10 @@ impl PathMtus {
         self.0.next()
     }
 
-    pub fn run_timers(&mut self, desk: &Desk<'_>) {
-        while let Some(peer) = self.0.pop(desk.now) {
-            desk.paths_to(peer)
+    pub fn run_timers(&mut self, context: &HostContext<'_>) {
+        while let Some(peer) = self.0.pop(context.now) {
+            context
+                .paths_to(peer)
                 .for_each(|(_, path)| path.learnt_mtu.store(u16::MAX, Relaxed));
         }
     }
@@ -36,8 +37,8 @@ impl PathMtus {
     /// have sent, and that was larger than the MTU that it gives. Other errors change nothing.
     pub fn learn<H: Header>(
         &mut self,
-        desk: &Desk<'_>,
-        error: &Received<'_>,
+        context: &HostContext<'_>,
+        error: &IcmpMessage<'_>,
     ) -> Result<(), DropReason> {
         let (head, quote) = error.message.split_at(icmp::LEN);
         if head[..2] != (Problem::TooBig { mtu: 0 }).header(H::V6)[..2] {
@@ -58,7 +59,7 @@ impl PathMtus {
         let payload = quote.get(upper.offset..).unwrap_or_default();
         let teid_is_ours = || {
             be32(payload, transport::UDP_LEN + 4)
-                .is_none_or(|teid| desk.view.find_by_remote(peer, teid).next().is_some())
+                .is_none_or(|teid| context.view.find_by_remote(peer, teid).next().is_some())
         };
         let could_have_sent = |path: &Path| {
             path.source == Some(source)
@@ -80,17 +81,19 @@ impl PathMtus {
         };
         if mtu < least
             || mtu >= header.length()
-            || !desk.paths_to(peer).any(|(_, path)| could_have_sent(path))
+            || !context
+                .paths_to(peer)
+                .any(|(_, path)| could_have_sent(path))
         {
             return Err(DropReason::BadIcmp);
         }
-        for (_, path) in desk
+        for (_, path) in context
             .paths_to(peer)
             .filter(|(_, path)| path.source == Some(source))
         {
             if mtu < path.mtu().into() {
                 path.learnt_mtu.store(mtu as u16, Relaxed);
-                self.0.set(peer, desk.now + LIFETIME);
+                self.0.set(peer, context.now + LIFETIME);
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pipeline_spec::{Consumed, DropReason, InstanceId, Time, TraceStep, Wait};
 
-use super::desk::Desk;
+use super::context::HostContext;
 use super::timers::Timers;
 use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::wire::fragment;
@@ -60,15 +60,15 @@ impl Reassembly {
         self.timers.next()
     }
 
-    pub fn run_timers(&mut self, desk: &Desk<'_>) {
-        while let Some(key) = self.timers.pop(desk.now) {
-            self.discard(desk, key, DropReason::ReassemblyTimeout);
+    pub fn run_timers(&mut self, context: &HostContext<'_>) {
+        while let Some(key) = self.timers.pop(context.now) {
+            self.discard(context, key, DropReason::ReassemblyTimeout);
         }
     }
 
     pub fn add<H: Header>(
         &mut self,
-        desk: &mut Desk<'_>,
+        context: &mut HostContext<'_>,
         frame: &[u8],
         meta: &PacketMeta,
     ) -> Result<(), DropReason> {
@@ -101,10 +101,10 @@ impl Reassembly {
             let Some(oldest) = self.timers.pop(Time(u64::MAX)) else {
                 break;
             };
-            self.discard(desk, oldest, DropReason::ReassemblyFull);
+            self.discard(context, oldest, DropReason::ReassemblyFull);
         }
         let partial = self.packets.entry(key).or_insert_with(|| {
-            self.timers.set(key, desk.now + TIMEOUT);
+            self.timers.set(key, context.now + TIMEOUT);
             Partial::default()
         });
         // An exact repeat is the network's doing, and spoils nothing (RFC 8200 §4.5).
@@ -116,7 +116,7 @@ impl Reassembly {
             return Err(DropReason::BadFragment);
         }
         if !partial.has_room(start, end, fragment.more) {
-            self.discard(desk, key, DropReason::BadFragment);
+            self.discard(context, key, DropReason::BadFragment);
             return Err(DropReason::BadFragment);
         }
         if start == 0 {
@@ -134,17 +134,20 @@ impl Reassembly {
             let traced = std::mem::take(&mut whole.traced);
             match whole.join::<H>() {
                 Ok((bytes, meta)) => {
-                    desk.counts
+                    context
+                        .counts
                         .consumed(Consumed::Reassembled, traced.len() - 1);
                     for other in traced.into_iter().filter(|&own| own != meta.traced) {
-                        desk.trace(other, TraceStep::Consumed(Consumed::Reassembled));
+                        context.trace(other, TraceStep::Consumed(Consumed::Reassembled));
                     }
-                    desk.pass_on(bytes, meta);
+                    context.enqueue(bytes, meta);
                 }
-                Err(reason) => traced.iter().for_each(|&own| desk.count_drop(own, reason)),
+                Err(reason) => traced
+                    .iter()
+                    .for_each(|&own| context.count_drop(own, reason)),
             }
         } else {
-            desk.trace(meta.traced, TraceStep::Waiting(Wait::Fragments));
+            context.trace(meta.traced, TraceStep::Waiting(Wait::Fragments));
         }
         Ok(())
     }
@@ -159,9 +162,9 @@ impl Reassembly {
         Some(partial)
     }
 
-    fn discard(&mut self, desk: &Desk<'_>, key: Key, reason: DropReason) {
+    fn discard(&mut self, context: &HostContext<'_>, key: Key, reason: DropReason) {
         for traced in self.remove(key).into_iter().flat_map(|own| own.traced) {
-            desk.count_drop(traced, reason);
+            context.count_drop(traced, reason);
         }
     }
 }

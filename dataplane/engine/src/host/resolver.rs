@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pipeline_spec::{DropReason, Mac, PortId, Time, TraceStep, Wait, limits};
 
-use super::desk::{Desk, Outgoing};
+use super::context::{HostContext, Outgoing};
 use super::timers::Timers;
 use super::{arp, discovery, icmp};
 use crate::job::{Extent, Flags, PacketMeta, Verdict};
@@ -22,8 +22,8 @@ const RETRY: Duration = Duration::from_secs(1);
 const IDLE_LIFETIMES: u32 = 10;
 const ANNOUNCEMENTS: u8 = 3;
 
-/// Addresses that are asked for at once, apart from the next hops of routes and tunnels. A scan
-/// of a subnet cannot crowd those out.
+/// The most addresses that are resolved on demand at once. The next hops of routes and tunnels do
+/// not count, so a scan of a subnet cannot crowd them out.
 const UNRESOLVED: usize = 1024;
 const HELD_PER_NEIGHBOR: usize = 256;
 const HELD: usize = 8192;
@@ -33,19 +33,20 @@ pub(super) struct Resolver {
     entries: BTreeMap<NeighborKey, Entry>,
     timers: Timers<NeighborKey>,
     held: usize,
-    strangers: usize,
+    on_demand: usize,
     /// The ports to announce on (`None` is all), with the rounds that are left.
     announcements: BTreeMap<Option<PortId>, u8>,
     next_announcement: Time,
-    is_eager: bool,
+    /// Once the node has announced itself, it asks for next hops before any packet needs them.
+    has_announced: bool,
 }
 
 struct Entry {
     neighbor: Arc<Neighbor>,
     state: State,
     held: VecDeque<Outgoing>,
-    /// Counted in [`Resolver::strangers`].
-    is_stranger: bool,
+    /// No route or tunnel names this neighbour. Such entries count towards [`UNRESOLVED`].
+    is_on_demand: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,8 +68,8 @@ impl Resolver {
 
     /// A link that comes up is announced on only once the node has announced itself at all.
     pub fn announce(&mut self, port: Option<PortId>) {
-        self.is_eager |= port.is_none();
-        if self.is_eager {
+        self.has_announced |= port.is_none();
+        if self.has_announced {
             self.announcements.insert(port, ANNOUNCEMENTS);
             self.next_announcement = Time(0);
         }
@@ -77,79 +78,79 @@ impl Resolver {
     /// Keeps a frame until its neighbour's MAC is known.
     pub fn hold(
         &mut self,
-        desk: &mut Desk<'_>,
+        context: &mut HostContext<'_>,
         key: NeighborKey,
         frame: &[u8],
         meta: &PacketMeta,
     ) -> Result<(), DropReason> {
-        let port = desk.view.tables.links.interface(key.interface).port;
+        let port = context.view.tables.links.interface(key.interface).port;
         let waiting = Outgoing {
             bytes: frame.to_vec(),
             meta: PacketMeta {
                 next: Verdict::Transmit(port),
                 ..*meta
             },
-            worker: desk.worker,
+            worker: context.worker,
         };
-        let mut registry = desk.shared.neighbors.lock();
+        let mut registry = context.shared.neighbors.lock();
         let known = registry.get(key);
-        let is_stranger = known.is_none();
-        if is_stranger && (self.strangers >= UNRESOLVED || self.entries.len() >= limits::NEIGHBORS)
+        let is_on_demand = known.is_none();
+        if is_on_demand && (self.on_demand >= UNRESOLVED || self.entries.len() >= limits::NEIGHBORS)
         {
             return Err(DropReason::NoNeighbor);
         }
         let neighbor = known.unwrap_or_else(|| registry.hold(key));
         drop(registry);
         if let Some(mac) = neighbor.mac() {
-            release(desk, waiting, mac);
+            release(context, waiting, mac);
             return Ok(());
         }
-        self.ask(desk, neighbor, is_stranger);
+        self.ask(context, neighbor, is_on_demand);
         let entry = self.entries.get_mut(&key).ok_or(DropReason::NoNeighbor)?;
-        let share = if entry.is_stranger { HELD / 2 } else { HELD };
+        let share = if entry.is_on_demand { HELD / 2 } else { HELD };
         if entry.held.len() >= HELD_PER_NEIGHBOR || self.held >= share {
             return Err(DropReason::NoNeighbor);
         }
-        desk.trace(meta.traced, TraceStep::Waiting(Wait::Neighbor));
+        context.trace(meta.traced, TraceStep::Waiting(Wait::Neighbor));
         entry.held.push_back(waiting);
         self.held += 1;
         Ok(())
     }
 
     /// Asks a neighbour that is in use whether it is still there.
-    pub fn confirm(&mut self, desk: &mut Desk<'_>, key: NeighborKey) {
-        let neighbor = desk.shared.neighbors.lock().get(key);
+    pub fn confirm(&mut self, context: &mut HostContext<'_>, key: NeighborKey) {
+        let neighbor = context.shared.neighbors.lock().get(key);
         if let Some(neighbor) = neighbor.filter(|neighbor| !neighbor.is_static()) {
-            self.ask(desk, neighbor, false);
+            self.ask(context, neighbor, false);
         }
     }
 
-    fn ask(&mut self, desk: &mut Desk<'_>, neighbor: Arc<Neighbor>, is_stranger: bool) {
+    fn ask(&mut self, context: &mut HostContext<'_>, neighbor: Arc<Neighbor>, is_on_demand: bool) {
         let key = neighbor.key;
         let entry = self.entries.entry(key).or_insert_with(|| {
-            self.strangers += usize::from(is_stranger);
+            self.on_demand += usize::from(is_on_demand);
             Entry {
                 neighbor,
                 state: State::Stale,
                 held: VecDeque::new(),
-                is_stranger,
+                is_on_demand,
             }
         });
         if !matches!(entry.state, State::Asking { .. }) {
             entry.state = State::Asking { sent: 0 };
-            self.expire(desk, key);
+            self.expire(context, key);
         }
     }
 
     /// Takes a neighbour's word for its MAC. It is added only if `add`, and if it is on the link.
-    pub fn learn(&mut self, desk: &mut Desk<'_>, key: NeighborKey, mac: Mac, add: bool) {
-        let interface = desk.view.tables.links.interface(key.interface);
+    pub fn learn(&mut self, context: &mut HostContext<'_>, key: NeighborKey, mac: Mac, add: bool) {
+        let interface = context.view.tables.links.interface(key.interface);
         let is_link_local =
             matches!(key.address, IpAddr::V6(address) if address.is_unicast_link_local());
         let add = add
             && (interface.is_on_link(key.address) || is_link_local)
             && self.entries.len() < limits::NEIGHBORS / 2;
-        let mut registry = desk.shared.neighbors.lock();
+        let mut registry = context.shared.neighbors.lock();
         let neighbor = if add && !interface.has_address(key.address) {
             Some(registry.hold(key))
         } else {
@@ -161,7 +162,7 @@ impl Resolver {
         };
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
         held.into_iter()
-            .for_each(|waiting| release(desk, waiting, mac));
+            .for_each(|waiting| release(context, waiting, mac));
         neighbor.set(Some(mac));
         self.entries.insert(
             key,
@@ -169,81 +170,83 @@ impl Resolver {
                 neighbor,
                 state: State::Reachable,
                 held: VecDeque::new(),
-                is_stranger: false,
+                is_on_demand: false,
             },
         );
-        self.timers
-            .set(key, desk.now + desk.view.tables.settings.neighbor_lifetime);
+        self.timers.set(
+            key,
+            context.now + context.view.tables.settings.neighbor_lifetime,
+        );
     }
 
     fn remove(&mut self, key: NeighborKey) -> Option<Entry> {
         let entry = self.entries.remove(&key)?;
         self.held -= entry.held.len();
-        self.strangers -= usize::from(entry.is_stranger);
+        self.on_demand -= usize::from(entry.is_on_demand);
         Some(entry)
     }
 
-    pub fn run_timers(&mut self, desk: &mut Desk<'_>) {
-        while let Some(key) = self.timers.pop(desk.now) {
-            self.expire(desk, key);
+    pub fn run_timers(&mut self, context: &mut HostContext<'_>) {
+        while let Some(key) = self.timers.pop(context.now) {
+            self.expire(context, key);
         }
-        if !self.announcements.is_empty() && self.next_announcement <= desk.now {
-            self.send_announcements(desk);
+        if !self.announcements.is_empty() && self.next_announcement <= context.now {
+            self.send_announcements(context);
         }
-        let wanted = std::mem::take(&mut desk.shared.neighbors.lock().wanted);
+        let wanted = std::mem::take(&mut context.shared.neighbors.lock().wanted);
         for key in wanted {
-            if self.is_eager && !self.entries.contains_key(&key) {
-                self.confirm(desk, key);
+            if self.has_announced && !self.entries.contains_key(&key) {
+                self.confirm(context, key);
             }
         }
     }
 
-    fn expire(&mut self, desk: &mut Desk<'_>, key: NeighborKey) {
+    fn expire(&mut self, context: &mut HostContext<'_>, key: NeighborKey) {
         let Some(entry) = self.entries.get_mut(&key) else {
             return;
         };
         if let Some(mac) = entry.neighbor.mac().filter(|_| entry.neighbor.is_static()) {
             // A reload has answered the question.
             let held = self.remove(key).into_iter().flat_map(|entry| entry.held);
-            return held.for_each(|waiting| release(desk, waiting, mac));
+            return held.for_each(|waiting| release(context, waiting, mac));
         }
         match entry.state {
             State::Asking { sent } if sent < ATTEMPTS => {
                 entry.state = State::Asking { sent: sent + 1 };
-                if !entry.is_stranger || desk.allow(Reply::Solicitation).is_ok() {
+                if !entry.is_on_demand || context.allow(Reply::Solicitation).is_ok() {
                     // The last attempt goes to everyone, in case the address has moved.
                     solicit(
-                        desk,
+                        context,
                         key,
                         entry.neighbor.mac().filter(|_| sent + 1 < ATTEMPTS),
                     );
                 }
-                return self.timers.set(key, desk.now + RETRY);
+                return self.timers.set(key, context.now + RETRY);
             }
             State::Reachable => {
                 entry.state = State::Stale;
                 entry.neighbor.set_trusted(false);
-                let lifetime = desk.view.tables.settings.neighbor_lifetime;
+                let lifetime = context.view.tables.settings.neighbor_lifetime;
                 return self
                     .timers
-                    .set(key, desk.now + lifetime.saturating_mul(IDLE_LIFETIMES));
+                    .set(key, context.now + lifetime.saturating_mul(IDLE_LIFETIMES));
             }
             State::Asking { .. } => entry.neighbor.set(None),
             State::Stale => {}
         }
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
         for waiting in &held {
-            desk.count_drop(waiting.meta.traced, DropReason::NoNeighbor);
-            _ = report_unreachable(desk, waiting);
+            context.count_drop(waiting.meta.traced, DropReason::NoNeighbor);
+            _ = report_unreachable(context, waiting);
         }
-        desk.shared.neighbors.lock().release(key);
+        context.shared.neighbors.lock().release(key);
     }
 
-    fn send_announcements(&mut self, desk: &mut Desk<'_>) {
+    fn send_announcements(&mut self, context: &mut HostContext<'_>) {
         let is_wanted = |port| {
             self.announcements.contains_key(&None) || self.announcements.contains_key(&Some(port))
         };
-        for interface in desk
+        for interface in context
             .view
             .tables
             .links
@@ -253,8 +256,8 @@ impl Resolver {
         {
             for address in &interface.addresses {
                 match address.addr() {
-                    IpAddr::V4(address) => arp::request(desk, interface, None, address, address),
-                    IpAddr::V6(address) => discovery::announce(desk, interface, address),
+                    IpAddr::V4(address) => arp::request(context, interface, None, address, address),
+                    IpAddr::V6(address) => discovery::announce(context, interface, address),
                 }
             }
         }
@@ -262,12 +265,12 @@ impl Resolver {
             *rounds -= 1;
             *rounds > 0
         });
-        self.next_announcement = desk.now + RETRY;
+        self.next_announcement = context.now + RETRY;
     }
 }
 
-fn solicit(desk: &mut Desk<'_>, key: NeighborKey, known: Option<Mac>) {
-    let links = &desk.view.tables.links;
+fn solicit(context: &mut HostContext<'_>, key: NeighborKey, known: Option<Mac>) {
+    let links = &context.view.tables.links;
     let interface = links.interface(key.interface);
     match (
         key.address,
@@ -275,27 +278,27 @@ fn solicit(desk: &mut Desk<'_>, key: NeighborKey, known: Option<Mac>) {
         links.source_for(key.interface, key.address),
     ) {
         (IpAddr::V4(target), _, Some(IpAddr::V4(source))) => {
-            arp::request(desk, interface, known, source, target)
+            arp::request(context, interface, known, source, target)
         }
         (IpAddr::V4(target), ..) => {
-            arp::request(desk, interface, known, Ipv4Addr::UNSPECIFIED, target)
+            arp::request(context, interface, known, Ipv4Addr::UNSPECIFIED, target)
         }
         (IpAddr::V6(target), Some(IpAddr::V6(source)), _) => {
-            discovery::solicit(desk, interface, known, source, target)
+            discovery::solicit(context, interface, known, source, target)
         }
         (IpAddr::V6(target), ..) => {
-            discovery::solicit(desk, interface, known, interface.link_local, target)
+            discovery::solicit(context, interface, known, interface.link_local, target)
         }
     }
 }
 
-fn release(desk: &mut Desk<'_>, mut waiting: Outgoing, mac: Mac) {
+fn release(context: &mut HostContext<'_>, mut waiting: Outgoing, mac: Mac) {
     waiting.bytes[..6].copy_from_slice(&mac.0);
-    desk.outgoing.push_back(waiting);
+    context.outgoing.push_back(waiting);
 }
 
 fn report_unreachable(
-    desk: &mut Desk<'_>,
+    context: &mut HostContext<'_>,
     Outgoing { bytes, meta, .. }: &Outgoing,
 ) -> Result<(), DropReason> {
     let frame = ethernet::parse(bytes)?;
@@ -304,11 +307,11 @@ fn report_unreachable(
     {
         return Ok(());
     }
-    desk.allow(Reply::IcmpError)?;
+    context.allow(Reply::IcmpError)?;
     let ip = Extent::new(
         frame.payload,
         bytes.len() - frame.payload,
         frame.ether_type == ethernet::IPV6,
     );
-    icmp::complain(desk, bytes, &PacketMeta { ip, ..*meta }, Problem::NoHost)
+    icmp::send_error(context, bytes, &PacketMeta { ip, ..*meta }, Problem::NoHost)
 }

@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 
 use pipeline_spec::{DropReason, Event, GTPU_PORT, Generated, Teid};
 
-use super::desk::Desk;
-use super::echo::Echoes;
+use super::context::HostContext;
+use super::echo::PathMonitor;
 use crate::job::{ErrorReply, Extent, Flags, PacketMeta, Verdict};
 use crate::shared::Injected;
 use crate::tables::replies::Reply;
 use crate::wire::ip::{Header, by_family};
 use crate::wire::{be16, gtpu, transport};
 
-/// The sender's address and the node's.
+/// Returns the sender's address and the node's own.
 fn ends(frame: &[u8], meta: &PacketMeta) -> Result<(SocketAddr, SocketAddr), DropReason> {
     let port = be16(frame, usize::from(meta.outer.gtpu) - transport::UDP_LEN)
         .ok_or(DropReason::Truncated)?;
@@ -26,8 +26,8 @@ fn ends(frame: &[u8], meta: &PacketMeta) -> Result<(SocketAddr, SocketAddr), Dro
 }
 
 pub(super) fn receive(
-    desk: &mut Desk<'_>,
-    echoes: &mut Echoes,
+    context: &mut HostContext<'_>,
+    path_monitor: &mut PathMonitor,
     frame: &[u8],
     meta: &PacketMeta,
 ) -> Result<(), DropReason> {
@@ -36,20 +36,20 @@ pub(super) fn receive(
     let (message, sequence) = (gtpu::parse(bytes)?, gtpu::sequence(bytes));
     match message.kind {
         gtpu::ECHO_REQUEST => {
-            desk.allow(Reply::GtpEcho)?;
+            context.allow(Reply::GtpEcho)?;
             let response = gtpu::echo_response(sequence.unwrap_or(0));
-            desk.reply(
+            context.reply(
                 Generated::GtpSignalling,
                 transport::udp_packet(own, peer, &response),
                 meta,
             );
         }
-        gtpu::ECHO_RESPONSE => echoes.answered(desk, peer.ip(), sequence),
+        gtpu::ECHO_RESPONSE => path_monitor.answered(context, peer.ip(), sequence),
         gtpu::ERROR_INDICATION => {
             let elements = &bytes[message.payload..message.end];
             let (teid, peer) =
                 gtpu::parse_error_indication(elements).ok_or(DropReason::BadGtpHeader)?;
-            let mut sessions: Vec<_> = desk
+            let mut sessions: Vec<_> = context
                 .view
                 .find_by_remote(peer, teid)
                 .map(|entry| entry.record.session)
@@ -59,9 +59,9 @@ pub(super) fn receive(
             if sessions.is_empty() {
                 return Err(DropReason::UnknownTunnel);
             }
-            desk.allow(Reply::Event)?;
+            context.allow(Reply::Event)?;
             for session in sessions {
-                desk.shared.raise(Event::ErrorIndication {
+                context.shared.raise(Event::ErrorIndication {
                     session,
                     peer,
                     teid: Teid(teid),
@@ -74,9 +74,10 @@ pub(super) fn receive(
     Ok(())
 }
 
-/// Both answers go to the well-known port, whichever the packet came from (§4.4.2).
-pub(super) fn complain(
-    desk: &mut Desk<'_>,
+/// Sends an Error Indication or a Supported Extension Headers Notification. Both go to the
+/// well-known port, whichever port the packet came from (§4.4.2).
+pub(super) fn send_error(
+    context: &mut HostContext<'_>,
     frame: &[u8],
     meta: &PacketMeta,
     reply: ErrorReply,
@@ -86,7 +87,7 @@ pub(super) fn complain(
         ErrorReply::UnknownTeid => gtpu::error_indication(meta.id, own.ip()),
         _ => gtpu::supported_extensions(),
     };
-    desk.reply(
+    context.reply(
         Generated::GtpSignalling,
         transport::udp_packet(own, (peer.ip(), GTPU_PORT).into(), &message),
         meta,
@@ -95,11 +96,12 @@ pub(super) fn complain(
 }
 
 /// Gives the control side's messages the headers that a port would have received them with.
-pub(super) fn inject(desk: &mut Desk<'_>) {
-    let Injected { waiting, lost } = std::mem::take(&mut *desk.shared.injected.lock());
-    desk.counts
+pub(super) fn inject(context: &mut HostContext<'_>) {
+    let Injected { waiting, lost } = std::mem::take(&mut *context.shared.injected.lock());
+    context
+        .counts
         .generated(Generated::Injected, waiting.len() + lost);
-    desk.counts.dropped(DropReason::HostBusy, lost);
+    context.counts.dropped(DropReason::HostBusy, lost);
     for (address, message) in waiting {
         let own = (address, GTPU_PORT).into();
         let bytes = transport::udp_packet(own, own, &message);
@@ -110,6 +112,6 @@ pub(super) fn inject(desk: &mut Desk<'_>) {
             ..PacketMeta::default()
         };
         meta.ticket.length = bytes.len() as u16;
-        desk.pass_on(bytes, meta);
+        context.enqueue(bytes, meta);
     }
 }

@@ -60,7 +60,7 @@ impl Tables {
             workers: resources.workers,
             promiscuous: resources.promiscuous,
             links: Links::new(node, resources),
-            replies: ReplyLimits::new(node.settings.replies_per_second, resources.workers),
+            replies: ReplyLimits::new(node.settings.replies_per_second),
             directory: Directory::new(),
             network: Swap::default(),
             slices: Swap::default(),

@@ -3,6 +3,7 @@
 use pipeline_spec::{Check, DropReason, Generated, TraceStep};
 
 use super::Pass;
+use crate::host::Requester;
 use crate::job::{ErrorReply, Flags, HostNotice, HostTask, Job, Outcome, PacketMeta, Verdict};
 use crate::tables::directory::IngressKey;
 use crate::tables::replies::Reply;
@@ -106,13 +107,8 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
             ErrorReply::UnknownTeid | ErrorReply::UnknownExtension => Reply::GtpError,
         };
         let is_own = meta.flags.intersects(Flags::GENERATED | Flags::COPY);
-        if !is_own
-            && self
-                .view
-                .tables
-                .replies
-                .allow(kind, self.state.id, self.ticks)
-        {
+        let sender = Requester::of(packet.bytes(), meta, HostTask::Reject(reply));
+        if !is_own && self.view.tables.replies.allow(kind, sender, self.now) {
             self.ask_host(packet, meta, HostTask::Reject(reply));
         }
     }
@@ -121,20 +117,16 @@ impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
         let rings = &mut self.state.rings;
         let is_signal = matches!(task, HostTask::Arp | HostTask::Icmp | HostTask::Gtpu)
             && !meta.flags.contains(Flags::FROM_UE);
-        let ring = if is_signal {
-            &mut rings.signals
-        } else {
-            &mut rings.tasks
-        };
         self.state.host_has_work = true;
-        ring.push(Job {
-            packet,
-            meta: PacketMeta {
-                next: Verdict::Host(task),
-                ..*meta
-            },
-        })
-        .is_ok()
+        let sender = is_signal.then(|| Requester::of(packet.bytes(), meta, task));
+        let meta = PacketMeta {
+            next: Verdict::Host(task),
+            ..*meta
+        };
+        match sender {
+            Some(sender) => rings.signals.push(Job { packet, meta }, sender),
+            None => rings.tasks.push(Job { packet, meta }).is_ok(),
+        }
     }
 
     pub(super) fn tell_host(&mut self, note: HostNotice) -> bool {

@@ -54,7 +54,7 @@ pub struct Rings<P> {
     /// By worker. There is none to itself.
     pub to_workers: Vec<Option<Producer<Job<P>>>>,
     /// Neighbour discovery and GTP-U echo have their own ring, so that floods leave them be.
-    pub signals: Producer<Job<P>>,
+    pub signals: crate::host::SignalQueue<P>,
     pub tasks: Producer<Job<P>>,
     pub notes: Producer<HostNotice>,
     pub inbox: Inbox,

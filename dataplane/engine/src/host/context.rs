@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use pipeline_spec::{DropReason, Event, Generated, Mac, Time, TraceStep};
 
+use super::Requester;
 use crate::counts::Counts;
 use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::publish::Guard;
@@ -15,13 +16,14 @@ use crate::tables::path::{Path, PathId};
 use crate::tables::replies::Reply;
 use crate::wire::Writer;
 
+/// A packet that waits to be given to a worker.
 pub(super) struct Outgoing {
     pub bytes: Vec<u8>,
     pub meta: PacketMeta,
     pub worker: usize,
 }
 
-pub(super) struct Desk<'a> {
+pub(super) struct HostContext<'a> {
     pub shared: &'a Shared,
     pub view: View<'a>,
     pub counts: &'a Counts,
@@ -29,9 +31,11 @@ pub(super) struct Desk<'a> {
     pub outgoing: &'a mut VecDeque<Outgoing>,
     /// The worker whose packet is being handled. It sends what comes of it.
     pub worker: usize,
+    /// The sender of the packet that is being handled, who is charged for any reply.
+    pub requester: Requester,
 }
 
-impl<'a> Desk<'a> {
+impl<'a> HostContext<'a> {
     pub fn new(
         shared: &'a Shared,
         guard: &'a Guard<'a>,
@@ -50,6 +54,7 @@ impl<'a> Desk<'a> {
             now,
             outgoing,
             worker: 0,
+            requester: Requester::default(),
         }
     }
 
@@ -63,7 +68,7 @@ impl<'a> Desk<'a> {
     }
 
     /// Tells the control side if `mac` claims one of the interface's own addresses.
-    pub fn check_claim(&self, interface: &Interface, address: IpAddr, mac: Mac) {
+    pub fn detect_conflict(&self, interface: &Interface, address: IpAddr, mac: Mac) {
         if mac != interface.mac
             && interface.has_address(address)
             && self.allow(Reply::Discovery).is_ok()
@@ -72,11 +77,10 @@ impl<'a> Desk<'a> {
         }
     }
 
+    /// Takes one reply of this kind from the requester's allowance.
     pub fn allow(&self, kind: Reply) -> Result<(), DropReason> {
-        let tables = self.view.tables;
-        tables
-            .replies
-            .allow(kind, tables.workers, self.now.into())
+        (self.view.tables.replies)
+            .allow(kind, self.requester, self.now)
             .then_some(())
             .ok_or(DropReason::ReplyLimit)
     }
@@ -94,7 +98,7 @@ impl<'a> Desk<'a> {
     }
 
     /// Gives the worker a packet that is already counted.
-    pub fn pass_on(&mut self, bytes: Vec<u8>, meta: PacketMeta) {
+    pub fn enqueue(&mut self, bytes: Vec<u8>, meta: PacketMeta) {
         self.outgoing.push_back(Outgoing {
             bytes,
             meta,
@@ -114,7 +118,7 @@ impl<'a> Desk<'a> {
             meta.flags |= Flags::URGENT;
         }
         self.counts.generated(kind, 1);
-        self.pass_on(bytes, meta);
+        self.enqueue(bytes, meta);
     }
 
     /// Routes an IP packet in the instance that `cause` was in.
