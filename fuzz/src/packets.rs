@@ -388,6 +388,7 @@ fn changes() -> Vec<Change> {
     ];
     let rules = (0..).zip(rules).map(|(key, (matches, steps))| TableRule {
         key,
+        order: 0,
         matches: vec![matches],
         steps,
     });

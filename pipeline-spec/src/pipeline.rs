@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use crate::{
     ClassStatistics, CounterId, Event, InstanceId, Load, LocalTunnel, NeighborStatus, RemoteTunnel,
     Route, Routing, Rss, Session, SessionId, Slicing, StaticNeighbor, Statistics, SubscriberId,
-    Table, TableId, Trace, TraceFilter, Usage, Volume,
+    Table, TableId, TableRule, Trace, TraceFilter, Usage, Volume,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,9 +22,15 @@ pub enum Change {
     Inject(LocalTunnel, Vec<u8>),
     /// Creates the table or replaces it, for everything that uses it.
     PutTable(TableId, Table),
+    /// Adds rules with new keys to a table that the commit does not otherwise change. On average
+    /// its cost does not depend on the size of the table.
+    AddRules(TableId, Vec<TableRule>),
     /// Packets that still reach a removed table are dropped.
     RemoveTable(TableId),
     SetRouting(Routing),
+    /// Adds routes for new prefixes to an instance, at a cost that does not depend on how many it
+    /// has. A later [`SetRouting`](Self::SetRouting) must list them too.
+    AddRoutes(InstanceId, Vec<Route>),
     /// [`SetRouting`](Self::SetRouting), with new static routes and neighbours for the node.
     SetStatics {
         routes: Vec<Route>,

@@ -56,7 +56,7 @@ pub enum Steering {
     Segments(Vec<Ipv6Addr>),
 }
 
-/// All routing beyond the node's own configuration. It is replaced as a whole.
+/// All routing beyond the node's own configuration.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Routing {
     /// An entry for the default instance adds to the node's static routes.

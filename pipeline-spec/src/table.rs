@@ -17,6 +17,9 @@ pub struct Table {
 pub struct TableRule {
     /// Unique in the table. A rule's count and rate limits outlive updates that keep its key.
     pub key: u64,
+    /// Rules are tried by rising order, and those of equal order as they are listed. Only a table
+    /// that will get [more rules](crate::Change::AddRules) needs different orders.
+    pub order: u64,
     /// The packet must match one of them.
     pub matches: Vec<Match>,
     /// Done in order. With none that decides its way, the packet goes on as usual.

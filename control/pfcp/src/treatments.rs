@@ -84,6 +84,7 @@ impl Treatments {
         steps.extend(treatment.dscp.map(Step::SetDscp));
         let rules = vec![TableRule {
             key: 0,
+            order: 0,
             matches: vec![Match::default()],
             steps,
         }];

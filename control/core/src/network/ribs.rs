@@ -242,6 +242,7 @@ impl<'a> Builder<'a> {
                     };
                     table.rules.push(TableRule {
                         key,
+                        order: 0,
                         matches,
                         steps,
                     });

@@ -290,6 +290,7 @@ impl Builder<'_> {
         };
         let rules = pieces.into_iter().zip(0..).map(|(piece, key)| TableRule {
             key,
+            order: 0,
             matches: piece.filters.into_iter().map(as_match).collect(),
             steps: piece.steps,
         });

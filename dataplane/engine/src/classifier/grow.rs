@@ -41,7 +41,7 @@ impl Cut {
 
 pub struct Grower<'a> {
     regions: &'a [Region],
-    /// Those that some region bounds.
+    /// The lanes that some region bounds.
     lanes: Vec<usize>,
     /// The steps left, over all trees. It bounds the time that a compilation takes.
     effort: usize,

@@ -8,6 +8,7 @@ mod block;
 mod checks;
 mod grow;
 mod key;
+mod layers;
 mod region;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -22,6 +23,7 @@ use self::block::{BLOCK_REGIONS, Block};
 use self::checks::Checks;
 use self::grow::Grower;
 use self::key::{GROUP_LANES, Key};
+pub use self::layers::LayeredClassifier;
 use self::region::{Bound, Region, Shape};
 use self::tree::Tree;
 use crate::flow::{Flow, Link};
@@ -35,9 +37,9 @@ const MAX_TREES: usize = 16;
 /// What is known of a packet.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fields<'a> {
-    /// `None` in a session's policy.
+    /// The link header, which a session's policy does not see.
     pub link: Option<&'a Link<'a>>,
-    /// `None` if it is not IP.
+    /// The IP and transport fields, if it is an IP packet.
     pub flow: Option<&'a Flow>,
 }
 
@@ -83,7 +85,7 @@ impl Budget {
 pub struct Classifier {
     checks: Checks,
     trees: Box<[Tree]>,
-    /// In order of position.
+    /// The blocks are in the order of their regions' positions.
     blocks: Box<[Block]>,
     /// No region bounds a lane beyond the key's first group.
     narrow: bool,
@@ -189,7 +191,8 @@ impl fmt::Debug for Classifier {
     }
 }
 
-/// In order of position. A repeat could never be the first match, and no cut separates it.
+/// Returns the regions in order of position. A repeated match is left out, since it could never be
+/// the first and no cut would separate it.
 fn distinct_regions(matches: &[Match], max_bytes: usize) -> Result<Vec<Region>, TooLarge> {
     let mut scratch = Budget::new(max_bytes);
     let mut shapes = Vec::new();

@@ -60,7 +60,7 @@ impl Bound {
 #[derive(Clone, Debug)]
 pub struct Region {
     pub bounds: [Bound; LANES],
-    /// Of the match that it is part of.
+    /// The position of the match that the region is part of.
     pub position: u32,
 }
 

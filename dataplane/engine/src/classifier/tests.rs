@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
-use pipeline_spec::{Filter, InterfaceId, Mac, Masked, Match, Span};
+use pipeline_spec::{Filter, InterfaceId, Mac, Masked, Match, Span, TableRule};
 
 use super::*;
 use crate::flow::Transport;
@@ -335,4 +335,46 @@ fn ranges_that_multiply_are_refused_before_they_are_expanded() {
     let max_bytes = pipeline_spec::limits::TABLE_BYTES;
     let refusal = Classifier::compile(&rules, max_bytes).unwrap_err();
     assert_eq!(refusal, TooLarge { max_bytes });
+}
+
+#[test]
+fn rules_that_are_added_one_by_one_equal_a_linear_scan() {
+    let mut dice = Dice::new(1, 3000);
+    let (mut random, mut winners) = (Rng::with_seed(1), HashSet::default());
+    let mut rule = |dice: &mut Dice| TableRule {
+        key: 0,
+        order: random.u64(..200),
+        matches: vec![dice.rule(0.95, 0.0), dice.rule(0.95, 0.0)],
+        steps: Vec::new(),
+    };
+    let mut rules: Vec<_> = (0..400).map(|_| rule(&mut dice)).collect();
+    let mut classifier = LayeredClassifier::compile(&rules, 1 << 28).unwrap();
+    for _ in 0..40 {
+        rules.push(rule(&mut dice));
+        classifier = classifier.with(&rules[rules.len() - 1..], 1 << 28).unwrap();
+        for aim in rules.iter().rev().take(30) {
+            dice.packet(&aim.matches[1].ip).with(|fields| {
+                let is_met = |at: &usize| rules[*at].matches.iter().any(|one| meets(one, fields));
+                let expected = (0..rules.len())
+                    .filter(is_met)
+                    .min_by_key(|&at| rules[at].order);
+                let mut found = [None];
+                classifier.first_of_each(&[fields], &mut found);
+                assert_eq!(found, [expected.map(|at| at as u32)]);
+                assert_eq!(classifier.first(fields), found[0]);
+                winners.extend(expected);
+            });
+        }
+    }
+    let added = winners.iter().filter(|&&at| at >= 400).count();
+    assert!(added > 10 && winners.len() > added + 10, "{winners:?}");
+    // A table that fits the limit only when it is compiled whole is not refused.
+    let whole = |max_bytes| LayeredClassifier::compile(&rules[..20], max_bytes);
+    let tight = (1..).map(|n| n << 15).find(|&bytes| whole(bytes).is_ok());
+    let most = LayeredClassifier::compile(&rules[..19], 1 << 28).unwrap();
+    assert!(most.with(&rules[19..20], tight.unwrap()).is_ok());
+    assert!(
+        most.with(&rules[19..20], tight.unwrap() - (1 << 15))
+            .is_err()
+    );
 }

@@ -11,7 +11,7 @@ use crate::job::{Extent, Flags, PacketMeta, Verdict};
 use crate::wire::fragment;
 use crate::wire::ip::{self, Fragment, Header};
 
-/// Short, because a busy tunnel soon reuses a 16-bit id (RFC 4963).
+/// The wait for missing fragments is short, because a busy tunnel soon reuses a 16-bit id (RFC 4963).
 const TIMEOUT: Duration = Duration::from_secs(2);
 const PACKETS: usize = 4096;
 const FRAGMENTS_PER_PACKET: usize = 128;
@@ -38,7 +38,7 @@ pub(super) struct Reassembly {
 
 #[derive(Default)]
 struct Partial {
-    /// By offset.
+    /// The fragments that have arrived, by their offset.
     pieces: BTreeMap<usize, Vec<u8>>,
     /// The first fragment's headers and what the worker knew of it.
     first: Option<(Vec<u8>, Fragment, PacketMeta)>,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 use pipeline_spec::{
     Action, Check, Filter, Ingress, InterfaceId, NextHop, Node, RemoteTunnel, Rule, Session,
-    SliceId, Span, StaticNeighbor, Steering, Step, Table, TunnelFormat, TunnelKey, limits,
+    SliceId, Span, StaticNeighbor, Steering, Step, TableRule, TunnelFormat, TunnelKey, limits,
 };
 
 use crate::Resources;
@@ -224,14 +224,10 @@ fn next_hop(links: &Links, hop: &NextHop) -> Checked {
     }
 }
 
-pub(super) fn table(links: &Links, table: &Table) -> Checked {
-    at_most(
-        table.rules.len(),
-        limits::RULES_PER_TABLE,
-        "rules in a table",
-    )?;
+pub(super) fn table(links: &Links, rules: &[TableRule]) -> Checked {
+    at_most(rules.len(), limits::RULES_PER_TABLE, "rules in a table")?;
     let mut keys = HashSet::default();
-    for rule in &table.rules {
+    for rule in rules {
         ensure(keys.insert(rule.key), || {
             format!("two rules have the key {}", rule.key)
         })?;

@@ -4,14 +4,14 @@ use foldhash::{HashMap, HashMapExt};
 use ipnet::IpNet;
 use pipeline_spec::{
     Action, Change, Check, Ingress, InstanceId, LocalTunnel, Refusal, RemoteTunnel, Route, Session,
-    SessionId, Slicing, StaticNeighbor, Step, Table, TableId, limits,
+    SessionId, Slicing, StaticNeighbor, Step, TableId, limits,
 };
 
 use super::keys::SessionKey;
 use super::paths::Paths;
+use super::rule_tables::TableUpdate;
 use super::sessions::Sessions;
 use super::{Publication, check, network, slices};
-use crate::classifier::Classifier;
 use crate::selectors::Selectors;
 use crate::tables::View;
 use crate::tables::directory::{IngressKey, LINES};
@@ -24,9 +24,11 @@ pub(super) struct Commit<'c> {
     pub sessions: Vec<(SessionId, Option<&'c Session>)>,
     pub end_markers: Vec<(SessionId, &'c RemoteTunnel)>,
     pub injected: Vec<(LocalTunnel, &'c [u8])>,
-    pub tables: Vec<(TableId, &'c Table, Classifier)>,
+    pub tables: Vec<TableUpdate<'c>>,
     pub removed_tables: Vec<TableId>,
     pub network: Option<Network>,
+    /// The prefixes whose routes differ in `network`. `None` means that any may.
+    pub rerouted: Option<Vec<IpNet>>,
     pub statics: Option<(&'c [Route], &'c [StaticNeighbor])>,
     pub slicing: Option<(&'c Slicing, Selectors)>,
 }
@@ -56,7 +58,10 @@ fn entity(change: &Change) -> Option<Entity> {
         Change::SetRouting(_) => Some(Entity::Routing),
         Change::SetStatics { .. } => Some(Entity::Statics),
         Change::SetSlicing(_) => Some(Entity::Slicing),
-        Change::EndMarker(..) | Change::Inject(..) => None,
+        Change::AddRoutes(..)
+        | Change::AddRules(..)
+        | Change::EndMarker(..)
+        | Change::Inject(..) => None,
     }
 }
 
@@ -74,7 +79,10 @@ impl<'c> Commit<'c> {
             .enumerate()
             .filter_map(|(at, change)| Some((entity(change)?, at)))
             .collect();
-        let mut commit = Self::default();
+        let mut commit = Self {
+            rerouted: Some(Vec::new()),
+            ..Self::default()
+        };
         for (at, change) in changes.iter().enumerate() {
             if entity(change).is_some_and(|entity| last[&entity] != at) {
                 continue;
@@ -90,19 +98,29 @@ impl<'c> Commit<'c> {
                         .push((*id, check::tunnel(links, tunnel).and(Ok(tunnel))?)),
                     Change::Inject(tunnel, message) => commit.injected.push((*tunnel, message)),
                     Change::PutTable(id, table) => {
-                        check::below(id.0, limits::TABLES, "table")?;
-                        check::table(links, table)?;
-                        let matches: Vec<_> = table
-                            .rules
-                            .iter()
-                            .flat_map(|rule| rule.matches.iter().cloned())
-                            .collect();
-                        let classifier = Classifier::compile(&matches, limits::TABLE_BYTES)
-                            .map_err(|error| error.to_string())?;
-                        commit.tables.push((*id, table, classifier));
+                        commit
+                            .tables
+                            .push(TableUpdate::check(view, *id, &table.rules, false)?)
+                    }
+                    Change::AddRules(id, rules) => {
+                        let is_alone = !last.contains_key(&Entity::Table(*id))
+                            && commit.tables.iter().all(|other| other.id != *id);
+                        check::ensure(is_alone, || format!("table {id} is changed twice"))?;
+                        commit
+                            .tables
+                            .push(TableUpdate::check(view, *id, rules, true)?)
+                    }
+                    Change::AddRoutes(instance, routes) => {
+                        let old = commit.network.as_ref().unwrap_or(view.network);
+                        commit.network =
+                            Some(network::add(publication.shared, old, *instance, routes)?);
+                        if let Some(rerouted) = &mut commit.rerouted {
+                            rerouted.extend(routes.iter().map(|route| route.prefix));
+                        }
                     }
                     Change::RemoveTable(id) => commit.removed_tables.push(*id),
                     Change::SetRouting(routing) => {
+                        commit.rerouted = None;
                         let routes = commit.statics.map_or(static_routes, |(routes, _)| routes);
                         commit.network = Some(network::build(publication.shared, routes, routing)?)
                     }
@@ -113,6 +131,7 @@ impl<'c> Commit<'c> {
                     } => {
                         check::neighbors(links.interfaces.len(), neighbors)?;
                         commit.network = Some(network::build(publication.shared, routes, routing)?);
+                        commit.rerouted = None;
                         commit.statics = Some((routes, neighbors));
                     }
                     Change::SetSlicing(slicing) => {
@@ -228,7 +247,7 @@ impl<'c> Commit<'c> {
         let steps = self
             .tables
             .iter()
-            .flat_map(|table| &table.1.rules)
+            .flat_map(|table| table.rules)
             .flat_map(|rule| &rule.steps);
         let tunnels = rules()
             .filter(|rule| matches!(rule.action, Action::Tunnel(_)))

@@ -116,15 +116,8 @@ impl Pipeline for Publisher {
             &self.paths,
         )?;
         // What others refer to comes first, and goes last.
-        for (id, table, classifier) in commit.tables {
-            self.rule_tables.put(
-                publication,
-                &mut self.paths,
-                &self.sessions,
-                id,
-                table,
-                classifier,
-            );
+        for update in commit.tables {
+            (self.rule_tables).put(publication, &mut self.paths, &self.sessions, update);
         }
         if let Some((routes, neighbors)) = commit.statics {
             self.static_routes = routes.to_vec();
@@ -135,7 +128,7 @@ impl Pipeline for Publisher {
                 .tables
                 .network
                 .store(Some(network), publication.retired);
-            self.paths.reroute(publication);
+            self.paths.reroute(publication, commit.rerouted.as_deref());
         }
         if let Some((slicing, selectors)) = commit.slicing {
             self.slices

@@ -1,8 +1,10 @@
 //! Building the routing tables.
 
+use std::collections::hash_map::Entry;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use pipeline_spec::{self as spec, Gateway, InstanceId, Routing, limits};
 use smallvec::SmallVec;
@@ -10,7 +12,7 @@ use smallvec::SmallVec;
 use super::check::{self, at_most, below, ensure};
 use crate::prefix_map::PrefixMap;
 use crate::shared::Shared;
-use crate::tables::links::Interface;
+use crate::tables::links::{Interface, Links};
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::network::{Binding, Hop, Label, Network, Route};
 
@@ -48,11 +50,8 @@ pub(super) fn build(
         .iter()
         .map(|instance| instance.routes.len())
         .sum();
-    at_most(
-        static_routes.len() + routes + routing.labels.len(),
-        limits::ROUTES,
-        "routes and labels",
-    )?;
+    let route_count = static_routes.len() + routes + routing.labels.len();
+    at_most(route_count, limits::ROUTES, "routes and labels")?;
     let mut bindings = vec![Binding::default(); links.interfaces.len()];
     let mut ids = HashSet::default();
     for instance in &routing.instances {
@@ -78,11 +77,7 @@ pub(super) fn build(
             .iter()
             .filter(|instance| instance.id == id)
             .flat_map(|instance| &instance.routes);
-        let members: Vec<_> = links
-            .interfaces
-            .iter()
-            .filter(|each| bindings[usize::from(each.id.0)].instance == id)
-            .collect();
+        let members = members(links, &bindings, id);
         let fixed = if id == InstanceId::DEFAULT {
             static_routes
         } else {
@@ -100,17 +95,75 @@ pub(super) fn build(
     let homes = if ids.len() > 1 {
         homes(shared, &bindings)
     } else {
-        Box::default()
+        Arc::default()
     };
     Ok(Network {
         bindings: bindings.into(),
         filtered_ports,
         instances,
         homes,
-        labels: labels(shared, &routing.labels)?,
+        labels: labels(shared, &routing.labels)?.into(),
+        route_count,
     })
 }
 
+/// Returns a copy of `old` in which an instance also has these routes.
+pub(super) fn add(
+    shared: &Shared,
+    old: &Network,
+    id: InstanceId,
+    routes: &[spec::Route],
+) -> Result<Network, String> {
+    let mut new = old.clone();
+    new.route_count += routes.len();
+    at_most(new.route_count, limits::ROUTES, "routes and labels")?;
+    let map = new.instances.get_mut(usize::from(id.0));
+    let map = (map.and_then(Option::as_mut)).ok_or_else(|| format!("there is no instance {id}"))?;
+    let members = members(&shared.tables.links, &old.bindings, id);
+    // As in `routes_of`, the node's own addresses and its subnets' broadcast addresses stay.
+    let is_fixed = |length, route: &Route| match route {
+        Route::Local => true,
+        Route::Martian => length == 32,
+        Route::Via { .. } => false,
+    };
+    *map = map.with(resolve(shared, &members, routes.iter())?, is_fixed);
+    Ok(new)
+}
+
+fn members<'l>(links: &'l Links, bindings: &[Binding], id: InstanceId) -> Vec<&'l Interface> {
+    let is_member = |each: &&Interface| bindings[usize::from(each.id.0)].instance == id;
+    links.interfaces.iter().filter(is_member).collect()
+}
+
+/// Routes with the same next hops share one record, which keeps it in the workers' caches.
+fn resolve<'r>(
+    shared: &Shared,
+    members: &[&Interface],
+    routes: impl Iterator<Item = &'r spec::Route>,
+) -> Result<Vec<(IpNet, Arc<Route>)>, String> {
+    let (mut known, mut entries) = (HashMap::default(), Vec::new());
+    for route in routes {
+        let (gateways, transit) = (&route.gateways, route.transit);
+        at_most(
+            gateways.len(),
+            limits::EQUAL_COST_HOPS,
+            "next hops of a route",
+        )?;
+        let record = match known.entry((gateways, transit)) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let hops = gateways.iter().map(|gateway| hop(shared, members, gateway));
+                let hops = (hops.collect::<Result<_, _>>())
+                    .map_err(|cause| format!("the route to {}: {cause}", route.prefix))?;
+                entry.insert(Arc::new(Route::Via { hops, transit }))
+            }
+        };
+        entries.push((route.prefix, record.clone()));
+    }
+    Ok(entries)
+}
+
+/// Builds one instance's table. Of two entries with the same prefix, the one added first wins.
 fn routes_of<'r>(
     shared: &Shared,
     members: &[&Interface],
@@ -127,33 +180,15 @@ fn routes_of<'r>(
     let own = subnets()
         .map(|(_, subnet)| subnet.addr())
         .chain(shared.tables.links.loopbacks.iter().copied());
-    let mut entries: Vec<(IpNet, Route)> =
-        own.map(|address| (address.into(), Route::Local)).collect();
+    let mut entries: Vec<(IpNet, Arc<Route>)> = own
+        .map(|address| (address.into(), Route::Local.into()))
+        .collect();
     // No directed broadcasts (RFC 2644).
     let broadcasts =
         subnets().filter(|(_, subnet)| subnet.addr().is_ipv4() && subnet.prefix_len() < 31);
-    entries.extend(broadcasts.map(|(_, subnet)| (subnet.broadcast().into(), Route::Martian)));
-    for route in routes {
-        at_most(
-            route.gateways.len(),
-            limits::EQUAL_COST_HOPS,
-            "next hops of a route",
-        )?;
-        let hops = route
-            .gateways
-            .iter()
-            .map(|gateway| hop(shared, members, gateway));
-        let hops = hops
-            .collect::<Result<_, _>>()
-            .map_err(|cause| format!("the route to {}: {cause}", route.prefix))?;
-        entries.push((
-            route.prefix,
-            Route::Via {
-                hops,
-                transit: route.transit,
-            },
-        ));
-    }
+    entries
+        .extend(broadcasts.map(|(_, subnet)| (subnet.broadcast().into(), Route::Martian.into())));
+    entries.extend(resolve(shared, members, routes)?);
     let on_link = |interface| Route::Via {
         hops: [Hop {
             interface,
@@ -162,9 +197,9 @@ fn routes_of<'r>(
         .into(),
         transit: false,
     };
-    entries.extend(subnets().map(|(interface, subnet)| (subnet, on_link(interface))));
-    entries.extend(MARTIANS.map(|prefix| (prefix, Route::Martian)));
-    Ok(PrefixMap::new(entries))
+    entries.extend(subnets().map(|(interface, subnet)| (subnet, on_link(interface).into())));
+    entries.extend(MARTIANS.map(|prefix| (prefix, Route::Martian.into())));
+    Ok(PrefixMap::default().with(entries, |_, _| false))
 }
 
 fn hop(shared: &Shared, members: &[&Interface], gateway: &Gateway) -> Result<Hop, String> {
@@ -197,7 +232,7 @@ fn hop(shared: &Shared, members: &[&Interface], gateway: &Gateway) -> Result<Hop
     })
 }
 
-fn homes(shared: &Shared, bindings: &[Binding]) -> Box<[SmallVec<[InstanceId; 4]>]> {
+fn homes(shared: &Shared, bindings: &[Binding]) -> Arc<[SmallVec<[InstanceId; 4]>]> {
     let links = &shared.tables.links;
     let mut homes = vec![SmallVec::new(); links.endpoints.len()];
     for (interface, binding) in links.interfaces.iter().zip(bindings) {

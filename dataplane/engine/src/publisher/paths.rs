@@ -1,6 +1,7 @@
 //! The paths in use, each resolved against the present routes.
 
 use foldhash::HashMap;
+use ipnet::IpNet;
 use pipeline_spec::RemoteTunnel;
 
 use super::Publication;
@@ -64,10 +65,16 @@ impl Paths {
         self.positions.give_back(id.0);
     }
 
-    pub fn reroute(&self, publication: &mut Publication<'_>) {
-        self.ids
-            .iter()
-            .for_each(|(key, &id)| publish(publication, id, key));
+    /// Resolves the paths again that lead into these prefixes, or else all of them.
+    pub fn reroute(&self, publication: &mut Publication<'_>, prefixes: Option<&[IpNet]>) {
+        // To test many prefixes would cost more than to resolve the path.
+        let prefixes = prefixes.filter(|prefixes| prefixes.len() <= 64);
+        for (key, &id) in &self.ids {
+            let target = key.next_hop.target(key.destination);
+            if prefixes.is_none_or(|all| all.iter().any(|prefix| prefix.contains(&target))) {
+                publish(publication, id, key);
+            }
+        }
     }
 }
 

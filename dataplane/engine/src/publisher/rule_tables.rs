@@ -3,16 +3,54 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use pipeline_spec::{self as spec, Check, SessionId, Table, TableId};
+use pipeline_spec::{self as spec, Check, SessionId, TableId, TableRule, limits};
 
 use super::Publication;
+use super::check::{self, at_most, below};
 use super::paths::Paths;
 use super::reclaim::Released;
 use super::sessions::Sessions;
-use crate::classifier::Classifier;
+use crate::classifier::LayeredClassifier;
 use crate::meter::{Bucket, Leases};
+use crate::tables::View;
 use crate::tables::directory::IngressKey;
 use crate::tables::rule_table::{CopyTarget, Rule, RuleTable, Step};
+
+/// A change to one table that has been checked and compiled, so it can no longer fail.
+pub(super) struct TableUpdate<'c> {
+    pub id: TableId,
+    pub rules: &'c [TableRule],
+    /// The rules are added to those that the table has, instead of replacing them.
+    is_addition: bool,
+    classifier: LayeredClassifier,
+}
+
+impl<'c> TableUpdate<'c> {
+    pub fn check(
+        view: View<'_>,
+        id: TableId,
+        rules: &'c [TableRule],
+        is_addition: bool,
+    ) -> Result<Self, String> {
+        below(id.0, limits::TABLES, "table")?;
+        check::table(&view.tables.links, rules)?;
+        let classifier = if is_addition {
+            let old = view.rule_table(id);
+            let old = old.ok_or_else(|| format!("there is no table {id}"))?;
+            let count = old.rule_count() + rules.len();
+            at_most(count, limits::RULES_PER_TABLE, "rules in a table")?;
+            old.classifier.with(rules, limits::TABLE_BYTES)
+        } else {
+            LayeredClassifier::compile(rules, limits::TABLE_BYTES)
+        };
+        Ok(Self {
+            id,
+            rules,
+            is_addition,
+            classifier: classifier.map_err(|error| error.to_string())?,
+        })
+    }
+}
 
 #[derive(Default)]
 pub(super) struct RuleTables {
@@ -26,22 +64,19 @@ impl RuleTables {
         publication: &mut Publication<'_>,
         paths: &mut Paths,
         sessions: &Sessions,
-        id: TableId,
-        table: &Table,
-        classifier: Classifier,
+        update: TableUpdate<'_>,
     ) {
         self.targets
             .retain(|_, target| Arc::strong_count(target) > 1);
-        let (tables, old) = (
-            &*publication.shared.tables,
-            publication.view().rule_table(id),
-        );
-        let old: HashMap<u64, &Rule> = old
-            .into_iter()
-            .flat_map(|old| &old.rules)
-            .map(|rule| (rule.key, rule))
-            .collect();
-        let rules = table.rules.iter().map(|rule| {
+        let tables = &*publication.shared.tables;
+        let present = publication.view().rule_table(update.id);
+        let (kept, replaced) = match update.is_addition {
+            true => (present, None),
+            false => (None, present),
+        };
+        let old = replaced.into_iter().flat_map(RuleTable::rules);
+        let old: HashMap<u64, &Rule> = old.map(|rule| (rule.key, rule)).collect();
+        let rules = update.rules.iter().map(|rule| {
             let old = old.get(&rule.key);
             let mut buckets = old
                 .into_iter()
@@ -84,20 +119,13 @@ impl RuleTables {
                 counts: old.map_or_else(fresh, |old| old.counts.clone()),
             }
         });
-        let rule_of_match = (0..)
-            .zip(&table.rules)
-            .flat_map(|(at, rule)| rule.matches.iter().map(move |_| at));
-        let table = RuleTable {
-            classifier,
-            rule_of_match: rule_of_match.collect(),
-            rules: rules.collect(),
-        };
-        replace(publication, id, Some(table));
+        let table = RuleTable::new(update.classifier, kept, rules.collect());
+        store(publication, update.id, replaced, Some(table));
     }
 
     pub fn remove(&mut self, publication: &mut Publication<'_>, id: TableId) {
-        if publication.view().rule_table(id).is_some() {
-            replace(publication, id, None);
+        if let Some(old) = publication.view().rule_table(id) {
+            store(publication, id, Some(old), None);
         }
     }
 
@@ -121,13 +149,15 @@ impl RuleTables {
     }
 }
 
-fn replace(publication: &mut Publication<'_>, id: TableId, table: Option<RuleTable>) {
-    let steps = publication
-        .view()
-        .rule_table(id)
-        .into_iter()
-        .flat_map(|old| &old.rules)
-        .flat_map(|rule| &rule.steps);
+/// Publishes `table`, and gives up the tunnel paths of the rules that it has `replaced`.
+fn store(
+    publication: &mut Publication<'_>,
+    id: TableId,
+    replaced: Option<&RuleTable>,
+    table: Option<RuleTable>,
+) {
+    let rules = replaced.into_iter().flat_map(RuleTable::rules);
+    let steps = rules.flat_map(|rule| &rule.steps);
     publication
         .reclaim
         .spare

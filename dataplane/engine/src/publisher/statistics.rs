@@ -75,7 +75,7 @@ pub(super) fn table_counts(view: View<'_>, table: TableId) -> Vec<(u64, Volume)>
     let rules = view
         .rule_table(table)
         .into_iter()
-        .flat_map(|table| &table.rules);
+        .flat_map(|table| table.rules());
     rules
         .map(|rule| (rule.key, total(rule.counts.iter().map(|count| &**count))))
         .collect()

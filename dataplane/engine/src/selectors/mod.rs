@@ -18,7 +18,7 @@ const MAX_ENTRIES: usize = 1 << 20;
 
 #[derive(Debug, Default)]
 pub struct Selectors {
-    /// For the interfaces that no selector names.
+    /// The selectors of every interface that no selector names.
     common: View,
     views: Vec<View>,
     /// For each interface its position in `views`, or one beyond them.

@@ -26,7 +26,7 @@ struct Node {
 pub struct SpanMap {
     root: Node,
     nodes: Vec<Node>,
-    /// Empty if there are no spans.
+    /// This is empty if there are no spans.
     slots: Vec<u32>,
 }
 

@@ -9,7 +9,7 @@ use pipeline_spec::{LabelPosition, Match, Pattern, Selector, SliceId, Span, limi
 use super::span_map::SpanMap;
 use crate::classifier::{Classifier, Fields, TooLarge};
 
-/// Each costs an IPv6 packet one look-up.
+/// Each distinct flow-label mask costs an IPv6 packet one look-up, so their number is limited.
 const MAX_FLOW_LABEL_MASKS: usize = 64;
 
 /// Each map's values are positions in `slices`, so the least is the first in the list.
@@ -19,7 +19,7 @@ pub struct View {
     /// Lists that follow one another share a classifier, up to one with a denial: after that the
     /// search has to start again. Each entry has its slice, or `None` if it denies.
     acls: Vec<(Classifier, Vec<Option<SliceId>>)>,
-    /// Keyed by [`label_key`].
+    /// The MPLS selectors, keyed by [`label_key`].
     labels: SpanMap,
     /// Each mask, with a map of the label's bits under it.
     flow_labels: Vec<(u32, SpanMap)>,

@@ -11,17 +11,21 @@ use super::neighbors::Neighbor;
 use crate::prefix_map::PrefixMap;
 use crate::wire::ip;
 
+/// A copy shares the routes, so it is cheap.
+#[derive(Clone)]
 pub struct Network {
-    /// By interface id.
-    pub bindings: Box<[Binding]>,
+    /// The routing instance and the rule table of each interface, by its id.
+    pub bindings: Arc<[Binding]>,
     /// A bit for each port that has an interface with a rule table.
     pub filtered_ports: u32,
-    /// By instance id.
+    /// The routes of each instance, by its id.
     pub instances: Box<[Option<PrefixMap<Route>>]>,
-    /// By endpoint: the instances that have it, or none if all do.
-    pub homes: Box<[SmallVec<[InstanceId; 4]>]>,
-    /// Sorted by label.
-    pub labels: Box<[Label]>,
+    /// For each of the node's addresses, the instances that have it, or none if all do.
+    pub homes: Arc<[SmallVec<[InstanceId; 4]>]>,
+    /// The label table, sorted by label.
+    pub labels: Arc<[Label]>,
+    /// How many routes and labels were given, which is held to a limit.
+    pub route_count: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -72,7 +76,7 @@ impl Network {
         }
     }
 
-    /// None if no route leads there.
+    /// Returns the next hops towards `address`, or none if no route leads there.
     pub fn hops(&self, instance: InstanceId, address: IpAddr) -> &[Hop] {
         match self.route(instance, address.is_ipv6(), ip::bits(address)) {
             Some(Route::Via { hops, .. }) => hops,
