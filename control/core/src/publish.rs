@@ -33,8 +33,8 @@ impl From<&Change> for Subject {
         match change {
             Change::PutSession(id, _) | Change::RemoveSession(id) => Self::Session(*id),
             Change::EndMarker(id, _) => Self::Session(*id),
-            Change::PutTable(id, _) => Self::Table(*id),
-            Change::SetRouting(_) => Self::Tree(network::ROUTING),
+            Change::PutTable(id, _) | Change::AddRules(id, _) => Self::Table(*id),
+            Change::SetRouting(_) | Change::AddRoutes(..) => Self::Tree(network::ROUTING),
             Change::SetSlicing(_) => Self::Tree(slicing::ROOT),
             _ => Self::Other,
         }

@@ -8,7 +8,7 @@ use kedge_model::proto::DataTrees;
 use pipeline_spec::{Node, Pipeline};
 
 use crate::slicing::Reservations;
-use crate::trees::Compiled;
+use crate::trees::{Compiled, TreeLog};
 use crate::{Claims, Grants, Sessions, Transaction};
 
 /// What the node may change without being asked, as a delayed operation or a usage report does.
@@ -29,6 +29,7 @@ pub struct Core {
     /// The node's own data trees that are in force: slices, ACLs and routing.
     pub trees: DataTrees,
     pub compiled: Compiled,
+    pub tree_log: TreeLog,
     pub reservations: Reservations,
     pub(crate) grants: Grants,
     pub(crate) sessions: Sessions,
@@ -46,6 +47,7 @@ impl Core {
             pipeline,
             trees: DataTrees::default(),
             compiled: Compiled::default(),
+            tree_log: TreeLog::default(),
             reservations: Reservations::default(),
             grants: Grants::default(),
             sessions: Sessions::default(),

@@ -13,6 +13,7 @@ use kedge_model::proto::DataTrees;
 use kedge_model::{Error, Id, Key, Result};
 use pipeline_spec::{Change, Refusal, Route, Session, SessionId, StaticNeighbor};
 
+use crate::network::Additions;
 use crate::publish::{self, Subject};
 use crate::slicing::{Guarantee, Preempted};
 use crate::trees::Compiled;
@@ -59,6 +60,8 @@ pub struct Transaction<'a> {
     holds: Vec<(Resource, isize)>,
     slots: Vec<Slot>,
     replaced: Replaced,
+    /// Routes and rules that go into the trees once the data plane has them.
+    additions: Option<Additions>,
     keeps_final_counts: bool,
 }
 
@@ -76,6 +79,7 @@ impl<'a> Transaction<'a> {
             holds: Vec::new(),
             slots: Vec::new(),
             replaced: Replaced::default(),
+            additions: None,
             keeps_final_counts: false,
         }
     }
@@ -90,7 +94,8 @@ impl<'a> Transaction<'a> {
 
     /// Whether others would see nothing that this transaction may still take back.
     pub(crate) fn may_pause(&self) -> bool {
-        self.pause.is_some() && self.replaced.trees.is_none() && !self.replaced.reservation
+        let edits_trees = self.replaced.trees.is_some() || self.additions.is_some();
+        self.pause.is_some() && !edits_trees && !self.replaced.reservation
     }
 
     pub fn pause(&mut self) {
@@ -176,6 +181,16 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
+    /// Stages a merge into the node's own trees if it only adds routes and rules, which is far
+    /// cheaper than [`set_trees`](Self::set_trees). Returns false, having done nothing, for any
+    /// other merge. A transaction edits the trees once at most, in one of these two ways.
+    pub fn add_to_trees(&mut self, patch: &DataTrees) -> bool {
+        let core = &*self.core;
+        self.additions = (core.compiled).check_additions(&core.node, &core.trees, patch);
+        (self.changes).extend(self.additions.iter().flat_map(Additions::changes));
+        self.additions.is_some()
+    }
+
     /// What the trees compiled to before [`set_trees`](Self::set_trees), if that was called.
     pub fn replaced_trees(&self) -> Option<&Compiled> {
         self.replaced.trees.as_ref().map(|(_, compiled)| compiled)
@@ -229,6 +244,11 @@ impl<'a> Transaction<'a> {
         let removals = publish::all_that_can_fail(self, changes, !self.keeps_final_counts)?;
         self.replaced = Replaced::default();
         self.core.reservations.commit();
+        if let Some(additions) = self.additions.take() {
+            let core = &mut *self.core;
+            let entries = core.compiled.add(additions, &mut core.trees);
+            (core.tree_log).append(entries, core.compiled.entry_count(), &mut core.journal);
+        }
         for (resource, change) in take(&mut self.holds) {
             self.core.sessions.add_holds(resource, change);
         }

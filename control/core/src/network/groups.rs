@@ -1,7 +1,6 @@
 //! Rule groups and ACLs, in one form. All are checked, whether or not anything uses them.
 
-use foldhash::HashMap;
-use kedge_model::limits::MATCHES;
+use foldhash::{HashMap, HashSet};
 use kedge_model::proto::{DataTrees, FbActions};
 use kedge_model::{Error, Result, proto};
 use pipeline_spec::{InstanceId, Match};
@@ -27,7 +26,7 @@ impl Kind {
 pub struct Rule<'a> {
     pub name: &'a str,
     pub order: u32,
-    /// Empty if it is disabled.
+    /// A rule that is disabled has no matches.
     pub matches: Vec<Match>,
     pub effect: Effect<'a>,
 }
@@ -39,14 +38,29 @@ pub enum Effect<'a> {
 }
 
 /// Each group's rules, in the order in which they are tried.
-pub struct Groups<'a>(HashMap<(Kind, &'a str), Vec<Rule<'a>>>);
+pub struct Groups<'a>(pub HashMap<(Kind, &'a str), Vec<Rule<'a>>>);
+
+/// The names and the orders that a group's rules have taken.
+#[derive(Default)]
+pub struct GroupIndex {
+    pub names: HashSet<String>,
+    pub orders: HashSet<u32>,
+}
+
+impl GroupIndex {
+    pub fn extend(&mut self, rules: impl IntoIterator<Item = (String, u32)>) {
+        for (name, order) in rules {
+            self.names.insert(name);
+            self.orders.insert(order);
+        }
+    }
+}
 
 impl<'a> Groups<'a> {
-    pub fn compile(trees: &'a DataTrees, scope: &Scope) -> Result<Self> {
+    pub fn compile(trees: &'a DataTrees, scope: &Scope, matches_left: &mut usize) -> Result<Self> {
         let mut groups = HashMap::default();
-        let mut matches_left = MATCHES;
         for acl in trees.acls.iter().flat_map(|tree| &tree.acl) {
-            let entries = acl::entries(acl, &scope.interfaces, &mut matches_left)?;
+            let entries = acl::entries(acl, &scope.interfaces, matches_left)?;
             let rules = (1..).zip(entries).map(|(order, entry)| Rule {
                 name: entry.name,
                 order,
@@ -60,13 +74,22 @@ impl<'a> Groups<'a> {
             groups.insert((Kind::Acl, acl.name()), rules.collect());
         }
         for group in trees.routing.iter().flat_map(|tree| &tree.rule_group) {
-            let rules = rules(group, scope, &mut matches_left);
+            let rules = rules(group, scope, matches_left);
             let rules = rules
                 .within_named("rule-group", group.name())
                 .within(ROUTING)?;
             groups.insert((Kind::Rules, group.name()), rules);
         }
         Ok(Self(groups))
+    }
+
+    pub fn indexes(&self) -> HashMap<(Kind, String), GroupIndex> {
+        let index = |(&(kind, name), rules): (&(Kind, &str), &Vec<Rule>)| {
+            let mut index = GroupIndex::default();
+            index.extend(rules.iter().map(|rule| (rule.name.into(), rule.order)));
+            ((kind, name.into()), index)
+        };
+        self.0.iter().map(index).collect()
     }
 
     pub fn find(&self, kind: Kind, name: &'a str, scope: &Scope) -> Result<&[Rule<'a>]> {

@@ -2,8 +2,11 @@
 
 mod acl;
 mod actions;
+mod additions;
+mod entries;
 mod fields;
 mod groups;
+mod rib_builder;
 mod ribs;
 mod routes;
 mod rule;
@@ -12,12 +15,17 @@ mod state;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::{HashMap, HashSet};
+use ipnet::IpNet;
+use kedge_model::limits::MATCHES;
 use kedge_model::proto::DataTrees;
 use kedge_model::{Error, Result, proto};
 use pipeline_spec::{Change, InstanceId, Node, Routing, SliceId, TableId, limits};
 
 pub use self::acl::acl_selector;
-use self::groups::Groups;
+pub use self::additions::Additions;
+pub(crate) use self::entries::{entries_of, move_entries, remove_entries, without_entries};
+use self::groups::{GroupIndex, Groups, Kind};
 use self::ribs::Ribs;
 pub use self::routes::slice_labels;
 use self::scope::Scope;
@@ -27,12 +35,19 @@ pub const ACLS: &str = "/ietf-access-control-list:acls";
 const DEFAULT_INSTANCE: &str = "default";
 
 /// What the two trees compiled to.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Network {
-    /// All but the default one.
+    /// The id of each routing instance other than the default one.
     instances: BTreeMap<String, InstanceId>,
     pub routing: Routing,
     ribs: Ribs,
+    /// The prefixes that have a route in the trees or in the configuration file.
+    prefixes: HashSet<(InstanceId, IpNet)>,
+    /// The number of routes and labels, with those of the configuration file.
+    route_count: usize,
+    groups: HashMap<(Kind, String), GroupIndex>,
+    /// How many more matches the groups may have in all.
+    group_matches_left: usize,
 }
 
 impl Network {
@@ -49,7 +64,9 @@ impl Network {
         let tree = after.routing.as_ref().unwrap_or(&nothing);
         let instances = self.number(tree).map_err(|error| error.at(ROUTING))?;
         let scope = Scope::new(node, tree, &instances, before, slice)?;
-        let groups = Groups::compile(after, &scope)?;
+        scope.check_configured_routes()?;
+        let mut group_matches_left = MATCHES;
+        let groups = Groups::compile(after, &scope, &mut group_matches_left)?;
         let ribs = self.ribs.next(after, &groups, &scope)?;
         let routing = Routing {
             instances: routes::instances(tree, &scope).map_err(|error| error.at(ROUTING))?,
@@ -61,7 +78,16 @@ impl Network {
             changes.push(Change::SetRouting(routing.clone()));
         }
         changes.extend(ribs.removals(&self.ribs));
+        let in_file = (node.routes.iter()).map(|route| (InstanceId::DEFAULT, route.prefix.trunc()));
+        let in_trees = routing.instances.iter();
+        let in_trees =
+            in_trees.flat_map(|one| one.routes.iter().map(|route| (one.id, route.prefix)));
+        let routes = in_file.chain(in_trees);
         Ok(Self {
+            route_count: routes.clone().count() + routing.labels.len(),
+            prefixes: routes.collect(),
+            groups: groups.indexes(),
+            group_matches_left,
             instances,
             routing,
             ribs,

@@ -1,22 +1,16 @@
-//! Turns each filter-based RIB, and each interface's attached ACLs, into one rule table.
+//! The rule table of each filter-based RIB, and of each interface's attached ACLs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use foldhash::HashMap;
-use kedge_model::limits::MATCHES;
-use kedge_model::proto::DataTrees;
-use kedge_model::{Error, Result, predicate, proto};
+use kedge_model::{Error, Result, predicate};
 use pipeline_spec::{
     Change, InstanceId, InterfaceId, Match, Step, Table, TableId, TableRule, limits,
 };
 
-use super::groups::{Effect, Groups, Kind, in_order};
+use super::groups::{Effect, Groups, Kind, Rule};
 use super::scope::Scope;
-use super::{ACLS, ROUTING, Within, actions, fields};
-
-/// An interface has at most one table. The ids below these are for subscriber policy.
-const FIRST_TABLE: usize = limits::TABLES - limits::INTERFACES;
+use super::{ACLS, ROUTING, actions, fields};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Owner {
@@ -40,64 +34,174 @@ impl Owner {
 }
 
 pub struct Rib {
-    /// `None` if it has no interfaces.
+    /// A RIB without interfaces has no table.
     pub id: Option<TableId>,
     pub updates: u64,
     pub groups: Vec<Group>,
-    interfaces: Vec<InterfaceId>,
-    table: Table,
+    pub home: InstanceId,
+    pub interfaces: Vec<InterfaceId>,
+    /// The installed rules. Those that were added later come last, whatever their order.
+    pub rules: Vec<TableRule>,
 }
 
 pub struct Group {
     pub kind: Kind,
     pub name: String,
+    /// Rules that were added later come last, whatever their order.
     pub rules: Vec<Listed>,
 }
 
 pub struct Listed {
     pub name: String,
     pub order: u32,
-    /// Of its rule in the table. `None` if it is not installed.
+    /// The key of its rule in the table, if it is installed.
     pub key: Option<u64>,
 }
 
-#[derive(Clone, Default)]
-pub struct Ribs {
-    pub all: BTreeMap<Owner, Arc<Rib>>,
+/// What compiling a rule uses up.
+#[derive(Clone, Copy, Default)]
+pub struct Supply {
     /// Keys are never used twice, so a new rule cannot inherit a count.
-    last_key: u64,
+    pub last_key: u64,
+    /// How many more matches all uses of the groups may have.
+    pub matches_left: usize,
+}
+
+impl Rib {
+    /// Compiles rules of the group at `place` among this RIB's groups. Returns all of them as they
+    /// are listed, and those that apply to its interfaces as they are installed.
+    pub fn compile(
+        &self,
+        owner: &Owner,
+        place: usize,
+        rules: &[Rule],
+        scope: &Scope,
+        supply: &mut Supply,
+        old_key: impl Fn(&str) -> Option<u64>,
+    ) -> Result<(Vec<Listed>, Vec<TableRule>)> {
+        let own: BTreeSet<_> = self.interfaces.iter().collect();
+        let applies =
+            |one: &&Match| (one.interface).map_or(!own.is_empty(), |id| own.contains(&id));
+        let (mut listed, mut installed) = (Vec::new(), Vec::new());
+        for rule in rules {
+            let left = supply.matches_left.checked_sub(rule.matches.len().max(1));
+            supply.matches_left = left.ok_or_else(fields::too_many_matches)?;
+            let matches: Vec<_> = rule.matches.iter().filter(applies).cloned().collect();
+            let key = (!matches.is_empty()).then(|| {
+                supply.last_key += 1;
+                old_key(rule.name).unwrap_or(supply.last_key)
+            });
+            if let Some(key) = key {
+                let steps = match (&rule.effect, owner) {
+                    (Effect::Actions(given), _) => actions::steps(given, self.home, scope)?,
+                    (Effect::Drop, _) => vec![Step::Drop],
+                    (Effect::Accept, Owner::FbRib { .. }) => vec![Step::Permit],
+                    // A filter must not open a route that was closed without it.
+                    (Effect::Accept, Owner::Attachment { .. }) => Vec::new(),
+                };
+                installed.push(TableRule {
+                    key,
+                    order: (place as u64) << 32 | u64::from(rule.order),
+                    matches,
+                    steps,
+                });
+            }
+            listed.push(Listed {
+                name: rule.name.into(),
+                order: rule.order,
+                key,
+            });
+        }
+        Ok((listed, installed))
+    }
+
+    fn sorted_rules(&self) -> impl Iterator<Item = &TableRule> {
+        let mut rules = Vec::from_iter(&self.rules);
+        rules.sort_by_key(|rule| rule.order);
+        rules.into_iter()
+    }
+
+    /// Whether both treat every packet alike, even if their rules are numbered differently.
+    pub fn has_effect_of(&self, other: &Self) -> bool {
+        fn effect(rule: &TableRule) -> (u64, &[Match], &[Step]) {
+            (rule.key, &rule.matches, &rule.steps)
+        }
+        let (own, others) = (self.sorted_rules(), other.sorted_rules());
+        self.interfaces == other.interfaces && own.map(effect).eq(others.map(effect))
+    }
+}
+
+pub fn check_rule_count(count: usize) -> Result<()> {
+    match count > limits::RULES_PER_TABLE {
+        true => Err(Error::limit(
+            limits::RULES_PER_TABLE,
+            "rules on an interface",
+        )),
+        false => Ok(()),
+    }
+}
+
+#[derive(Default)]
+pub struct Ribs {
+    pub all: BTreeMap<Owner, Rib>,
+    pub supply: Supply,
+}
+
+/// New rules, compiled for each RIB that uses their groups.
+pub struct RibAddition {
+    ribs: Vec<NewRules>,
+    supply: Supply,
+}
+
+struct NewRules {
+    owner: Owner,
+    table: Option<TableId>,
+    /// The new rules of each of the RIB's groups.
+    listed: Vec<Vec<Listed>>,
+    installed: Vec<TableRule>,
+}
+
+impl RibAddition {
+    pub fn changes(&self) -> impl Iterator<Item = Change> {
+        let changed = self.ribs.iter().filter(|new| !new.installed.is_empty());
+        changed.filter_map(|new| Some(Change::AddRules(new.table?, new.installed.clone())))
+    }
 }
 
 impl Ribs {
-    pub fn next(&self, trees: &DataTrees, groups: &Groups, scope: &Scope) -> Result<Self> {
-        let mut builder = Builder {
-            before: self,
-            after: Self {
-                all: BTreeMap::new(),
-                last_key: self.last_key,
-            },
-            groups,
-            scope,
-            holders: HashMap::default(),
-            ids_taken: self.all.values().filter_map(|rib| rib.id).collect(),
-            matches_left: MATCHES,
-        };
-        for instance in trees.routing.iter().flat_map(|tree| &tree.instance) {
-            for rib in &instance.fb_rib {
-                (builder.add_fb_rib(instance.name(), rib))
-                    .within_named("fb-rib", rib.name())
-                    .within_named("instance", instance.name())
-                    .within(ROUTING)?;
+    /// `groups` has only the new rules.
+    pub fn check_addition(&self, groups: &Groups, scope: &Scope) -> Result<RibAddition> {
+        let (mut ribs, mut supply) = (Vec::new(), self.supply);
+        for (owner, rib) in &self.all {
+            let (mut listed, mut installed) = (Vec::new(), Vec::new());
+            for (place, group) in rib.groups.iter().enumerate() {
+                let rules = groups.0.get(&(group.kind, &group.name));
+                let rules = rules.map_or(&[][..], Vec::as_slice);
+                let compiled = rib.compile(owner, place, rules, scope, &mut supply, |_| None)?;
+                listed.push(compiled.0);
+                installed.extend(compiled.1);
+            }
+            check_rule_count(rib.rules.len() + installed.len())?;
+            ribs.push(NewRules {
+                owner: owner.clone(),
+                table: rib.id,
+                listed,
+                installed,
+            });
+        }
+        Ok(RibAddition { ribs, supply })
+    }
+
+    pub fn add(&mut self, addition: RibAddition) {
+        self.supply = addition.supply;
+        for new in addition.ribs {
+            if let Some(rib) = self.all.get_mut(&new.owner) {
+                rib.updates += u64::from(!new.installed.is_empty());
+                rib.rules.extend(new.installed);
+                let groups = rib.groups.iter_mut().zip(new.listed);
+                groups.for_each(|(group, listed)| group.rules.extend(listed));
             }
         }
-        let points = trees.acls.iter().flat_map(|tree| &tree.attachment_points);
-        for point in points.flat_map(|points| &points.interface) {
-            let list = "attachment-points/interface";
-            (builder.add_attachment(point))
-                .map_err(|error| error.at_entry(list, "interface-id", point.interface_id()))
-                .within(ACLS)?;
-        }
-        Ok(builder.after)
     }
 
     pub fn filters(&self) -> Vec<(InterfaceId, TableId)> {
@@ -110,8 +214,18 @@ impl Ribs {
     pub fn puts(&self, before: &Self) -> impl Iterator<Item = Change> {
         let old: HashMap<_, _> = before.installed().collect();
         (self.installed())
-            .filter(move |(id, rib)| old.get(id).is_none_or(|old| old.table != rib.table))
-            .map(|(id, rib)| Change::PutTable(id, rib.table.clone()))
+            .filter(move |(id, rib)| {
+                old.get(id)
+                    .is_none_or(|old| old.sorted_rules().ne(&rib.rules))
+            })
+            .map(|(id, rib)| {
+                Change::PutTable(
+                    id,
+                    Table {
+                        rules: rib.rules.clone(),
+                    },
+                )
+            })
     }
 
     pub fn removals(&self, before: &Self) -> impl Iterator<Item = Change> {
@@ -122,170 +236,6 @@ impl Ribs {
     }
 
     fn installed(&self) -> impl Iterator<Item = (TableId, &Rib)> {
-        self.all.values().filter_map(|rib| Some((rib.id?, &**rib)))
-    }
-}
-
-struct Builder<'a> {
-    before: &'a Ribs,
-    after: Ribs,
-    groups: &'a Groups<'a>,
-    scope: &'a Scope<'a>,
-    /// The FB-RIB that has each interface.
-    holders: HashMap<InterfaceId, &'a str>,
-    ids_taken: BTreeSet<TableId>,
-    matches_left: usize,
-}
-
-impl<'a> Builder<'a> {
-    fn add_fb_rib(&mut self, instance: &str, given: &'a proto::FbRib) -> Result<()> {
-        let home = self.scope.instance(instance)?;
-        let mut interfaces = Vec::new();
-        for name in &given.interface {
-            let interface = self.scope.interface_in(home, name).within("interface")?;
-            if let Some(other) = self.holders.insert(interface, given.name()) {
-                let cause = format!("the interface '{name}' also has the FB-RIB '{other}'");
-                return Err(Error::invalid(cause).at("interface"));
-            }
-            interfaces.push(interface);
-        }
-        let ordered = in_order(&given.group, "group", |group| (group.name(), group.order))?;
-        let members: Vec<_> = ordered
-            .iter()
-            .map(|(_, one)| (Kind::of(one), one.name()))
-            .collect();
-        let owner = Owner::FbRib {
-            instance: instance.into(),
-            name: given.name().into(),
-        };
-        self.add(owner, home, interfaces, "group", &members)
-    }
-
-    fn add_attachment(&mut self, given: &'a proto::AclAttachment) -> Result<()> {
-        let interface = self.scope.interfaces.find(given.interface_id())?;
-        let sets = |direction: &'a Option<proto::AclDirection>| {
-            let sets = direction.iter().flat_map(|direction| &direction.acl_sets);
-            sets.flat_map(|sets| &sets.acl_set)
-        };
-        if sets(&given.egress).next().is_some() {
-            return Err(Error::unsupported("kedge filters only what it receives").at("egress"));
-        }
-        let members: Vec<_> = sets(&given.ingress)
-            .map(|set| (Kind::Acl, set.name()))
-            .collect();
-        if members.is_empty() {
-            return Ok(());
-        }
-        if let Some(rib) = self.holders.get(&interface) {
-            return Err(Error::invalid(format_args!(
-                "the interface has the FB-RIB '{rib}', so make the ACL a group of that"
-            )));
-        }
-        let owner = Owner::Attachment {
-            interface: given.interface_id().into(),
-        };
-        let home = self.scope.home(interface);
-        self.add(
-            owner,
-            home,
-            vec![interface],
-            "ingress/acl-sets/acl-set",
-            &members,
-        )
-    }
-
-    /// `list` is where the tree has the `members`.
-    fn add(
-        &mut self,
-        owner: Owner,
-        home: InstanceId,
-        interfaces: Vec<InterfaceId>,
-        list: &str,
-        members: &[(Kind, &'a str)],
-    ) -> Result<()> {
-        let old = self.before.all.get(&owner);
-        let old_keys: HashMap<_, _> = (old.iter().flat_map(|old| &old.groups))
-            .flat_map(|group| {
-                let name = |rule: &'a Listed| (group.kind, &*group.name, &*rule.name);
-                (group.rules.iter()).filter_map(move |rule| Some((name(rule), rule.key?)))
-            })
-            .collect();
-        let own: BTreeSet<_> = interfaces.iter().collect();
-        let applies = |one: &&Match| {
-            one.interface
-                .map_or(!own.is_empty(), |id| own.contains(&id))
-        };
-        let (mut table, mut groups) = (Table::default(), Vec::new());
-        for &(kind, name) in members {
-            let mut rules = Vec::new();
-            for rule in self
-                .groups
-                .find(kind, name, self.scope)
-                .within_named(list, name)?
-            {
-                let left = self.matches_left.checked_sub(rule.matches.len().max(1));
-                self.matches_left = left.ok_or_else(fields::too_many_matches)?;
-                let matches: Vec<_> = rule.matches.iter().filter(applies).cloned().collect();
-                let key = (!matches.is_empty()).then(|| {
-                    self.after.last_key += 1;
-                    *old_keys
-                        .get(&(kind, name, rule.name))
-                        .unwrap_or(&self.after.last_key)
-                });
-                if let Some(key) = key {
-                    let steps = match (&rule.effect, &owner) {
-                        (Effect::Actions(given), _) => actions::steps(given, home, self.scope)?,
-                        (Effect::Drop, _) => vec![Step::Drop],
-                        (Effect::Accept, Owner::FbRib { .. }) => vec![Step::Permit],
-                        // A filter must not open a route that was closed without it.
-                        (Effect::Accept, Owner::Attachment { .. }) => Vec::new(),
-                    };
-                    table.rules.push(TableRule {
-                        key,
-                        order: 0,
-                        matches,
-                        steps,
-                    });
-                }
-                rules.push(Listed {
-                    name: rule.name.into(),
-                    order: rule.order,
-                    key,
-                });
-            }
-            groups.push(Group {
-                kind,
-                name: name.into(),
-                rules,
-            });
-        }
-        if table.rules.len() > limits::RULES_PER_TABLE {
-            return Err(Error::limit(
-                limits::RULES_PER_TABLE,
-                "rules on an interface",
-            ));
-        }
-        let id = match old.and_then(|old| old.id) {
-            _ if interfaces.is_empty() => None,
-            None => Some(self.free_id()?),
-            id => id,
-        };
-        let is_same = old.is_some_and(|old| old.table == table && old.interfaces == interfaces);
-        let updates = old.map_or(0, |old| old.updates) + u64::from(!is_same);
-        let rib = Rib {
-            id,
-            updates,
-            groups,
-            interfaces,
-            table,
-        };
-        self.after.all.insert(owner, rib.into());
-        Ok(())
-    }
-
-    fn free_id(&mut self) -> Result<TableId> {
-        let mut ids = (FIRST_TABLE..limits::TABLES).map(|id| TableId(id as u32));
-        let id = ids.find(|&id| self.ids_taken.insert(id));
-        id.ok_or_else(|| Error::limit(limits::INTERFACES, "FB-RIBs, old and new together"))
+        self.all.values().filter_map(|rib| Some((rib.id?, rib)))
     }
 }

@@ -1,5 +1,6 @@
 //! Instances' routes, and the label table.
 
+use foldhash::HashSet;
 use ipnet::IpNet;
 use kedge_model::{Error, Result, proto};
 use pipeline_spec::{Gateway, Instance, InstanceId, InterfaceId, Label, Route, limits};
@@ -26,8 +27,20 @@ fn instance(given: &proto::RoutingInstance, scope: &Scope) -> Result<Instance> {
         .interface
         .iter()
         .map(|name| scope.interfaces.find(name));
+    let configured = scope
+        .node
+        .routes
+        .iter()
+        .filter(|_| id == InstanceId::DEFAULT);
+    let configured: HashSet<_> = configured.map(|route| route.prefix.trunc()).collect();
     let routes = given.route.iter().map(|one| {
-        route(one, id, scope).map_err(|error| error.at_entry("route", "prefix", one.prefix()))
+        let compiled = match one.prefix().parse::<IpNet>() {
+            Ok(prefix) if configured.contains(&prefix.trunc()) => Err(Error::invalid(
+                "the configuration file has a route with this prefix",
+            )),
+            _ => route(one, id, scope),
+        };
+        compiled.map_err(|error| error.at_entry("route", "prefix", one.prefix()))
     });
     Ok(Instance {
         id,
@@ -36,14 +49,8 @@ fn instance(given: &proto::RoutingInstance, scope: &Scope) -> Result<Instance> {
     })
 }
 
-fn route(given: &proto::StaticRoute, instance: InstanceId, scope: &Scope) -> Result<Route> {
+pub fn route(given: &proto::StaticRoute, instance: InstanceId, scope: &Scope) -> Result<Route> {
     let prefix = parse::<IpNet>(given.prefix(), "prefix")?.trunc();
-    let is_configured = |route: &Route| route.prefix.trunc() == prefix;
-    if instance == InstanceId::DEFAULT && scope.node.routes.iter().any(is_configured) {
-        return Err(Error::invalid(
-            "the configuration file has a route with this prefix",
-        ));
-    }
     if given.via.len() > limits::EQUAL_COST_HOPS {
         return Err(Error::limit(limits::EQUAL_COST_HOPS, "gateways of a route").at("via"));
     }

@@ -67,12 +67,12 @@ impl<'a> Scope<'a> {
                 .within_named("instance", instance.name())
                 .within(ROUTING)?;
         }
-        scope.check_configured_routes()?;
         Ok(scope)
     }
 
-    /// They are in the default instance, so the interfaces that they leave by must stay there.
-    fn check_configured_routes(&self) -> Result<()> {
+    /// The configuration file's routes are in the default instance, so the interfaces that they
+    /// leave by must stay there.
+    pub fn check_configured_routes(&self) -> Result<()> {
         let away = |link: InterfaceId| {
             let home = self.homes[usize::from(link.0)];
             home.filter(|home| home.0 != InstanceId::DEFAULT)

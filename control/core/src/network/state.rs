@@ -89,6 +89,7 @@ impl Readings<'_> {
                 .iter()
                 .map(|rule| self.rule_state(rule))
                 .collect();
+            given.rule.sort_by_key(|rule| rule.order);
         }
     }
 

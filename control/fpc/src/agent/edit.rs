@@ -37,8 +37,17 @@ fn is_in_tenants(path: &Path) -> bool {
 impl Agent {
     /// Deletes and then merges, in all trees as one. Call [`settle`](Self::settle) before the reply
     /// is sent.
-    pub fn edit(&mut self, now: Time, request: EditRequest) -> EditReply {
+    pub fn edit(&mut self, now: Time, mut request: EditRequest) -> EditReply {
         self.run_delayed(now);
+        if let Err(error) = yang::check(&mut request, "") {
+            return error.into();
+        }
+        if self.add_to_trees(&request) {
+            return EditReply {
+                result: Some(Outcome::Ok.into()),
+                ..EditReply::default()
+            };
+        }
         match self.transact(|agent| agent.write_trees(request)) {
             Ok((has_edited_trees, written)) => {
                 if has_edited_trees {
@@ -61,9 +70,20 @@ impl Agent {
         }
     }
 
+    /// Carries out an edit that only adds routes and rules, and returns whether it has. Any other
+    /// edit is left to [`Self::write_trees`], and so is one that is refused.
+    fn add_to_trees(&mut self, request: &EditRequest) -> bool {
+        let patch = request.merge.as_ref().filter(|patch| {
+            request.delete.is_empty() && patch.tenants.is_none() && !self.has_unfit_trees()
+        });
+        patch.is_some_and(|patch| {
+            let mut transaction = self.core.begin();
+            transaction.add_to_trees(patch) && transaction.commit().is_ok()
+        })
+    }
+
     /// Says whether it has edited the node's own trees.
-    fn write_trees(&mut self, mut request: EditRequest) -> Result<bool> {
-        yang::check(&mut request, "")?;
+    fn write_trees(&mut self, request: EditRequest) -> Result<bool> {
         let mut patch = request.merge.unwrap_or_default();
         let tenants = patch.tenants.take().unwrap_or_default();
         let mut edited = None;
@@ -195,6 +215,11 @@ impl Agent {
         let mut trees = DataTrees::default();
         if let Some(monitors) = self.only_monitors(&path) {
             return path.get(&monitors?).ok_or_else(|| path.absent());
+        }
+        if !self.has_unfit_trees()
+            && let Some(outline) = self.core.compiled.outline_for(&path, &self.core.trees)
+        {
+            return path.get(&outline).ok_or_else(|| path.absent());
         }
         if !is_in_tenants(&path) {
             trees = self.written_trees().clone();

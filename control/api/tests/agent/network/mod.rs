@@ -2,6 +2,7 @@
 
 mod acls;
 mod actions;
+mod additions;
 mod frame;
 mod matches;
 mod refusals;

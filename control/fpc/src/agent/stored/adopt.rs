@@ -82,17 +82,19 @@ impl Agent {
     }
 
     fn adopt_model(&mut self, writes: &[Write], occasion: Occasion) {
-        let (mut trees, mut work, mut has_tenants) = (None, Work::default(), false);
+        let (mut trees, mut work, mut has_tenants) = (Vec::new(), Work::default(), false);
         for chunk in writes.chunks(CHUNK) {
             for write in chunk {
                 let adopted = decode(write).and_then(|record| match record {
                     Some(Record::Entity { tenant, dpn, body }) => {
                         (self.state).adopt(write.0.1, &tenant, dpn.as_ref(), body.into_parts())
                     }
-                    Some(Record::Trees(own)) => own.get().map(|own| trees = Some(own)),
+                    Some(Record::Trees(own)) => {
+                        own.get().map(|own| trees.push((write.0.1, Some(own))))
+                    }
                     _ => {
                         match write.0 {
-                            Slot(Class::Trees, ..) => trees = Some(DataTrees::default()),
+                            Slot(Class::Trees, number, _) => trees.push((number, None)),
                             Slot(_, serial, _) => self.disown(serial),
                         }
                         Ok(())
@@ -116,6 +118,8 @@ impl Agent {
         }
         self.repeats
             .forget_changed(&Vec::from_iter(touches.into_iter().map(|own| own.key)));
+        let present = self.stored.unfit_trees.as_ref().unwrap_or(&self.core.trees);
+        let trees = (!trees.is_empty()).then(|| self.core.tree_log.adopt(present, trees));
         let trees = trees.map(|trees| self.with_ephemeral_ribs(trees));
         let may_mend = trees.is_some() || has_tenants;
         if has_tenants {

@@ -137,10 +137,15 @@ impl Agent {
         self.stored.unfit_trees.as_ref().unwrap_or(&self.core.trees)
     }
 
+    /// Whether the stored trees are not those in force, because they are damaged or do not fit.
+    pub(super) fn has_unfit_trees(&self) -> bool {
+        self.stored.unfit_trees.is_some() || self.stored.misfits.contains_key(&Class::Trees.slot(0))
+    }
+
     pub(super) fn note_new_trees(&mut self) {
         self.stored.unfit_trees = None;
         self.set_misfit(Class::Trees.slot(0), None);
-        self.core.journal.mark(Class::Trees.slot(0));
+        self.core.tree_log.restart(&mut self.core.journal);
     }
 
     /// The slots whose records have changed: those that a cluster shares, and the DPN's own.
@@ -159,8 +164,11 @@ impl Agent {
     fn record(&mut self, slot @ Slot(class, number, _): Slot) -> Option<Record> {
         match class {
             Class::Trees => {
-                let mut trees = self.written_trees().clone();
-                ribs(&mut trees).for_each(|(_, ribs)| ribs.retain(|rib| !rib.ephemeral()));
+                let trees = self.core.tree_log.record(number, || {
+                    let mut trees = self.written_trees().clone();
+                    ribs(&mut trees).for_each(|(_, ribs)| ribs.retain(|rib| !rib.ephemeral()));
+                    trees
+                })?;
                 Some(Record::Trees(Encoded::new(&trees)))
             }
             Class::Entity => {
