@@ -15,7 +15,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import ROOT, Failure, Json
-from perf import latency, report
+from perf import growth, latency, report
 from perf.cases import Case, Load, Spread, all_cases
 from perf.files import Files
 from perf.rates import PROGRAMS, Bench, Rate
@@ -124,6 +124,8 @@ def main() -> int:
             steps.append((name, "rates", partial(_rows, list(group), files, options)))
         if is_wanted("latency"):
             steps.append(("latency", "latency", partial(_latency, files, options)))
+        if is_wanted("growth"):
+            steps.append(("growth", "parts", partial(growth.measure, files)))
         steps += [(name, "parts", partial(_part, name)) for name in _PARTS if is_wanted(name)]
         if not steps or options.rounds < 1 or not options.seconds >= 0.01:
             parser.error("that leaves nothing to measure")
