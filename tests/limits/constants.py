@@ -19,8 +19,8 @@ FILES = COMPLETE | {
     "config": "kedge/src/config/mod.rs",
     "capture": "kedge/src/capture/mod.rs",
     "policy": "control/fpc/src/compile/policy.rs",
-    "vports": "control/fpc/src/agent/policy_sets.rs",
-    "monitors": "control/fpc/src/agent/monitors/requests.rs",
+    "vports": "control/fpc/src/installed/policy_sets.rs",
+    "monitors": "control/fpc/src/monitors/requests.rs",
     "selectors": "control/core/src/slicing/overlap.rs",
 }
 

@@ -32,7 +32,7 @@ impl Format {
     fn of(slot: Slot) -> Self {
         match slot.0.is_pfcp() {
             true => Self::new::<kedge_pfcp::Record>(),
-            false => Self::new::<kedge_fpc::record::Record>(),
+            false => Self::new::<kedge_fpc::Record>(),
         }
     }
 

@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+mod agent;
 pub mod backup;
 mod client;
 mod control;
@@ -19,10 +20,11 @@ mod pfcp;
 mod restconf;
 mod server;
 
+pub use agent::{Agent, PauseHook, Reload};
 pub use client::{Client, ClientError, Credentials};
 pub use control::{Backend, Cluster, Handle, Subscription, Unavailable, now, open_disk};
 pub use health::{Health, Trouble};
-pub use kedge_fpc::Agent;
+
 pub use listen::{Listen, Optional, StartError};
 pub use net::{BadPem, Tls, TlsFiles, client_pem, common_names};
 pub use server::Server;

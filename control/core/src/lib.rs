@@ -7,18 +7,22 @@
 
 mod claims;
 pub mod cluster;
+mod inactive;
+pub mod inspect;
 mod journaled;
 pub mod network;
 mod publish;
 mod sessions;
 pub mod slicing;
 mod state;
+pub mod status;
 pub mod store;
 mod tenants;
 mod transaction;
 pub mod trees;
 
 pub use claims::{Claim, Claims};
+pub use inactive::InactiveRecords;
 pub use journaled::Journaled;
 pub use publish::Subject;
 pub use sessions::{Protocol, Resource, Sessions};

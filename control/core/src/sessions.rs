@@ -40,6 +40,14 @@ pub enum Resource {
 }
 
 impl Resource {
+    /// The error for naming it when it does not exist.
+    pub fn absent(&self) -> Error {
+        Error::missing(match self {
+            Self::Slice(nrp_id) => format!("no slice has the nrp-id {nrp_id}"),
+            Self::Instance(_) => format!("{self} does not exist"),
+        })
+    }
+
     /// The data plane's number for it, if these trees have it.
     pub fn number(&self, trees: &Compiled) -> Option<u16> {
         match self {

@@ -2,14 +2,15 @@
 
 use std::net::IpAddr;
 
-use crate::store::Journal;
 use foldhash::HashSet;
+use kedge_model::limits;
 use kedge_model::proto::DataTrees;
-use pipeline_spec::{Node, Pipeline};
+use pipeline_spec::{Event, Node, Pipeline};
 
 use crate::slicing::Reservations;
+use crate::store::Journal;
 use crate::trees::{Compiled, TreeLog};
-use crate::{Claims, Grants, Sessions, Transaction};
+use crate::{Claims, Grants, InactiveRecords, Sessions, Transaction};
 
 /// What the node may change without being asked, as a delayed operation or a usage report does.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +36,7 @@ pub struct Core {
     pub(crate) sessions: Sessions,
     pub claims: Claims,
     pub journal: Journal,
+    pub inactive: InactiveRecords,
     pub rights: Rights,
     is_active: bool,
 }
@@ -53,6 +55,7 @@ impl Core {
             sessions: Sessions::default(),
             claims: Claims::default(),
             journal: Journal::default(),
+            inactive: InactiveRecords::default(),
             rights: Rights {
                 shared: true,
                 own: true,
@@ -83,6 +86,17 @@ impl Core {
         &self.trees
     }
 
+    /// The node's own trees as their clients wrote them, whether or not they are in force.
+    pub fn written_trees(&self) -> &DataTrees {
+        self.inactive.trees.as_ref().unwrap_or(&self.trees)
+    }
+
+    /// The trees that result when the store's records of them change as `records` say.
+    pub fn merge_stored_trees(&mut self, records: Vec<(u64, Option<DataTrees>)>) -> DataTrees {
+        let present = self.inactive.trees.as_ref().unwrap_or(&self.trees);
+        self.tree_log.adopt(present, records)
+    }
+
     /// What the [`trees`](Self::trees) compiled to.
     pub fn compiled(&self) -> &Compiled {
         &self.compiled
@@ -99,6 +113,22 @@ impl Core {
     /// Waits until every worker uses what was committed. No reply may be sent before that.
     pub fn settle(&mut self) {
         self.pipeline.settle();
+    }
+
+    /// The data plane's events. A flood of them comes in parts, so that requests get their turn.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        let events = std::iter::from_fn(|| self.pipeline.next_event());
+        events.take(limits::NOTIFICATIONS / 2).collect()
+    }
+
+    /// How many entries the core's tables have for sessions and what they hold.
+    pub fn entries(&self) -> usize {
+        self.sessions.total() + self.reservations.sessions() + self.claims.entries()
+    }
+
+    /// Has the data plane call `waker` when it has an event.
+    pub fn wake_on_event(&mut self, waker: pipeline_spec::EventWaker) {
+        self.pipeline.wake_on_event(waker);
     }
 
     /// Whether the node forwards packets. A standby does not.

@@ -35,6 +35,21 @@ pub enum Rejection {
     Refused(Refusal, Subject),
 }
 
+impl Rejection {
+    /// The error for a client, with the path of the tree or the table that is to blame.
+    pub fn into_error(self, core: &Core) -> Error {
+        match self {
+            Self::Admission(error) => error,
+            Self::Refused(refusal @ Refusal::Full { .. }, _) => Error::full(refusal),
+            Self::Refused(refusal, subject) => Error::invalid(refusal).at(match subject {
+                Subject::Table(id) => core.compiled.table_path(id).unwrap_or_default(),
+                Subject::Tree(root) => root.into(),
+                Subject::Session(_) | Subject::Other => String::new(),
+            }),
+        }
+    }
+}
+
 /// What a transaction has replaced in the core, and puts back unless it commits.
 #[derive(Default)]
 struct Replaced {

@@ -51,6 +51,13 @@ impl Error {
         Self::new(ErrorType::Denied, cause)
     }
 
+    /// Refuses a client what lies outside its tenant, without telling what exists there.
+    pub fn outside(tenant: &str) -> Self {
+        Self::denied(format_args!(
+            "a client of tenant '{tenant}' may not do this; an operator may"
+        ))
+    }
+
     pub fn full(cause: impl Display) -> Self {
         Self::new(ErrorType::Full, cause)
     }

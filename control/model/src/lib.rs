@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod codec;
+mod direction;
 mod encoded;
 mod error;
 mod key;
@@ -17,6 +18,7 @@ pub mod yang;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::str::FromStr;
 
+pub use direction::Direction;
 pub use encoded::Encoded;
 pub use error::{Error, Result, predicate};
 pub use key::{DEFAULT_TENANT, Id, Key, Kind, SHARED_TENANT, Serial};

@@ -6,6 +6,9 @@ use pipeline_spec::Usage;
 
 tonic::include_proto!("kedge.v1");
 
+/// The draft's `fpc-direction`, which can also be both directions.
+pub use Direction as FpcDirection;
+
 /// The encoded `FileDescriptorSet` of all of them.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

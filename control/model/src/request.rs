@@ -158,6 +158,15 @@ impl Reply {
     }
 }
 
+impl EditReply {
+    pub fn ok() -> Self {
+        Self {
+            result: Some(Outcome::Ok.into()),
+            ..Self::default()
+        }
+    }
+}
+
 macro_rules! refusals {
     ($($reply:ty),*) => {$(
         impl From<Error> for $reply {

@@ -3,18 +3,19 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use kedge_core::Core;
+use kedge_core::inspect::{SessionKeys, SessionTable};
 use kedge_model::proto::{
     ListPfcpSessionsRequest, PfcpAssociation, PfcpCount, PfcpPdr, PfcpSession, PfcpSessionPage,
-    PfcpStatus,
+    PfcpStatus, TraceRequest,
 };
 use kedge_model::{Error, limits};
-use pipeline_spec::{CounterId, Pipeline, SessionId, Time};
+use pipeline_spec::{CounterId, Pipeline, RuleId, Time};
 
 use super::fault::Fault;
 use super::rules::{FarAction, Pdr, Rules};
 use super::wire::MsgType;
-use super::{OWN, Pfcp, Seid, session_id};
+use super::{Pfcp, Seid, session_id};
 
 const DEFAULT_PAGE: usize = 1000;
 /// Refusals that are logged in one second. The others are only counted.
@@ -186,38 +187,38 @@ fn describe(pipeline: &dyn Pipeline, seid: Seid, rules: &Rules, pdr: &Pdr) -> Pf
     }
 }
 
-impl Pfcp {
-    /// Each session from `first` on, with the bytes that it has passed uplink and downlink.
-    pub fn volumes<'a>(
-        &'a self,
-        pipeline: &'a dyn Pipeline,
-        first: Seid,
-    ) -> impl Iterator<Item = (SessionId, [u64; 2])> {
-        self.sessions.range(first..).map(move |(&seid, session)| {
-            let mut bytes = [0; 2];
-            for pdr in &session.rules.pdrs {
-                let usage = pipeline.usage(session_id(seid), CounterId(pdr.id.into()));
-                bytes[session.rules.way(pdr) as usize] += usage.unwrap_or_default().passed.bytes;
-            }
-            (session_id(seid), bytes)
+impl SessionTable for Pfcp {
+    fn numbers_from(&self, first: Seid) -> Box<dyn Iterator<Item = Seid> + '_> {
+        Box::new(self.sessions.range(first..).map(|(seid, _)| *seid))
+    }
+
+    fn counters(&self, seid: Seid) -> Option<Vec<(CounterId, kedge_model::Direction)>> {
+        let rules = &self.sessions.get(&seid)?.rules;
+        let direction = |pdr| kedge_model::Direction::BOTH[rules.way(pdr) as usize];
+        let counters = rules
+            .pdrs
+            .iter()
+            .map(|pdr| (CounterId(pdr.id.into()), direction(pdr)));
+        Some(counters.collect())
+    }
+
+    fn keys(&self, _: &Core, seid: Seid) -> Option<SessionKeys> {
+        let pdrs = &self.sessions.get(&seid)?.rules.pdrs;
+        let tunnels = pdrs.iter().flat_map(|pdr| &pdr.tunnel);
+        Some(SessionKeys {
+            prefixes: pdrs.iter().flat_map(Pdr::prefixes).copied().collect(),
+            tunnel_ids: tunnels.map(|own| own.teid.0).collect(),
+            context: None,
         })
     }
 
-    /// The SEID, if the session is one of PFCP's.
-    pub fn seid(&self, id: SessionId) -> Option<Seid> {
-        Some(id.0 ^ OWN).filter(|seid| self.sessions.contains_key(seid))
+    fn name_rule(&self, seid: Seid, rule: RuleId) -> Option<(String, String)> {
+        let names = || (format!("{seid}/{rule}"), format!("SEID {seid}, PDR {rule}"));
+        self.sessions.contains_key(&seid).then(names)
     }
 
-    /// A session's prefixes, and the TEIDs that it receives.
-    pub fn keys(&self, seid: Seid) -> Option<(Vec<IpNet>, Vec<u32>)> {
-        let pdrs = &self.sessions.get(&seid)?.rules.pdrs;
-        let teids = pdrs
-            .iter()
-            .flat_map(|pdr| &pdr.tunnel)
-            .map(|own| own.teid.0);
-        Some((
-            pdrs.iter().flat_map(Pdr::prefixes).copied().collect(),
-            teids.collect(),
-        ))
+    fn traced(&self, core: &Core, request: &TraceRequest) -> kedge_model::Result<SessionKeys> {
+        let absent = || Error::missing(format!("no session has the SEID {}", request.seid()));
+        self.keys(core, request.seid()).ok_or_else(absent)
     }
 }

@@ -87,7 +87,7 @@ impl Tenants {
     /// Merges them into the agent's data tree.
     pub fn apply(self, agent: &mut Agent) -> anyhow::Result<()> {
         if let Some(operators) = self.operators {
-            agent.set_operators(operators);
+            agent.fpc.set_operators(operators);
         }
         let trees = DataTrees {
             tenants: Some(proto::Tenants {
@@ -99,7 +99,11 @@ impl Tenants {
             delete: Vec::new(),
             merge: Some(trees),
         };
-        if let Some(error) = agent.edit(Time(0), edit).error_info {
+        if let Some(error) = agent
+            .serving(&kedge_fpc::Caller::Operator)
+            .edit(Time(0), edit)
+            .error_info
+        {
             bail!("[[tenant]]: {error}");
         }
         Ok(())

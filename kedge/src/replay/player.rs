@@ -78,7 +78,7 @@ impl Player {
             self.run_until(due.max(self.now))?;
         }
         // One more turn, so that monitors report on the last packets.
-        self.agent.wind_down();
+        self.agent.fpc.wind_down();
         while let Some(due) = self.agent_deadline().filter(|due| *due <= end) {
             self.run_until(due.max(self.now))?;
         }

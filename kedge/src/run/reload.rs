@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use kedge_api::{Listen, Server};
-use kedge_fpc::Reload;
+use kedge_api::{Listen, Reload, Server};
 use toml::Table;
 
 use super::manager;
@@ -56,7 +55,7 @@ impl Reloader {
                 neighbors: config.node.neighbors,
                 pools: new.pfcp_settings.pools,
             };
-            (server.handle()).call_blocking(|agent, _| agent.reload(reload))??;
+            (server.handle()).call_blocking(|agent, now| agent.reload(now, reload))??;
             if let (Some(old), Some(new)) = (&old.tls, &new.tls) {
                 old.replace(new);
             }

@@ -6,16 +6,17 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use kedge_core::Rights;
 use kedge_core::store::{Slot, Write};
-use kedge_fpc::{Occasion, Rights};
+use kedge_fpc::Restore;
 use kedge_store::{Command, Event, Store, StoreError};
 
 use super::backend::member_of;
-use super::outbox::{self, Outbox, Output};
+use super::outbox::{Outbox, Output};
 use super::queue::DrainReply;
 use super::role::Role;
 use super::store_status::StoreStatus;
-use super::{Backend, now};
+use super::{Backend, now, outbox};
 use crate::net::FloatingAddresses;
 use crate::{Agent, Health};
 
@@ -106,7 +107,7 @@ impl StoreWriter {
         let started = Instant::now();
         let records = loop {
             self.events.extend(self.store.take_events());
-            if let Some(records) = self.adopt(agent, &[], Occasion::Start) {
+            if let Some(records) = self.adopt(agent, &[], Restore::AtStart) {
                 break records;
             }
         };
@@ -158,13 +159,13 @@ impl StoreWriter {
 
     /// Has the agent take up what is stored in `slots`, and what other nodes have written. Gives
     /// the number of records, or `None` if the store has events that must be handled first.
-    fn adopt(&self, agent: &mut Agent, slots: &[Slot], occasion: Occasion) -> Option<usize> {
+    fn adopt(&self, agent: &mut Agent, slots: &[Slot], reason: Restore) -> Option<usize> {
         let keys = Vec::from_iter(slots.iter().map(|slot| slot.key()));
         let changes = self.store.take_changes(&keys)?.into_iter();
         let known = changes.filter_map(|(key, bytes)| Some((Slot::of_key(key)?, bytes)));
         let writes: Vec<Write> = known.collect();
         if !writes.is_empty() {
-            agent.adopt(now(), &writes, occasion);
+            agent.adopt(now(), &writes, reason);
             agent.settle();
         }
         Some(writes.len())
@@ -190,13 +191,13 @@ impl StoreWriter {
                 undone.extend(self.failed.iter().flat_map(|group| &group.slots));
                 undone.extend(agent.take_changed(true, true));
             }
-            let occasion = match undone.is_empty() {
+            let reason = match undone.is_empty() {
                 // In an outage the node cannot tell yet whether it is still the active one.
                 true if self.status.outage().is_some() && !is_elected => break,
-                true => Occasion::Following,
-                false => Occasion::Undoing,
+                true => Restore::FromPeer,
+                false => Restore::AfterFailedWrite,
             };
-            if self.adopt(agent, &undone, occasion).is_some() {
+            if self.adopt(agent, &undone, reason).is_some() {
                 break;
             }
         }

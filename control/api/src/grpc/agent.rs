@@ -147,7 +147,7 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::GetPfcpStatusRequest>,
     ) -> Answer<proto::PfcpStatus> {
-        self.run(request, |agent, _, _| Ok(agent.operator()?.pfcp_status()))
+        self.run_as_operator(request, |agent, _| Ok(agent.pfcp_status()))
             .await
     }
 
@@ -155,10 +155,8 @@ impl agent_server::Agent for Service {
         &self,
         request: Request<proto::ListPfcpSessionsRequest>,
     ) -> Answer<proto::PfcpSessionPage> {
-        self.run(request, |agent, _, page| {
-            agent.operator()?.pfcp_sessions(&page)
-        })
-        .await
+        self.run_as_operator(request, |agent, page| agent.pfcp_sessions(&page))
+            .await
     }
 
     async fn get_counters(

@@ -71,7 +71,7 @@ async fn follow(handle: &Handle, caller: &Caller, reports: &Reports) -> Result<(
 #[tonic::async_trait]
 impl Inspector for Service {
     async fn get_load(&self, request: Request<proto::GetLoadRequest>) -> Answer<proto::Load> {
-        self.run(request, |agent, _, _| Ok(agent.operator()?.load()))
+        self.run_as_operator(request, |agent, _| Ok(agent.load()))
             .await
     }
 

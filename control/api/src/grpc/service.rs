@@ -42,6 +42,20 @@ pub fn caller<I>(request: &Request<I>) -> Result<Caller, Status> {
 pub struct Service(pub Handle);
 
 impl Service {
+    /// Reads what belongs to the whole node, if the caller may.
+    pub async fn run_as_operator<I: Send + 'static, O: Send + 'static>(
+        &self,
+        request: Request<I>,
+        work: fn(&crate::Agent, I) -> Result<O, Error>,
+    ) -> Answer<O> {
+        let (caller, request) = (caller(&request)?, request.into_inner());
+        let done = self.0.call(move |agent, _| {
+            agent.serving(&caller).operator()?;
+            work(agent, request)
+        });
+        Ok(Response::new(done.await??))
+    }
+
     pub async fn run<I: Send + 'static, O: Send + 'static>(
         &self,
         request: Request<I>,

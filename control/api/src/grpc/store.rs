@@ -15,10 +15,8 @@ impl Store for Service {
         &self,
         request: Request<proto::GetStoreStatusRequest>,
     ) -> Answer<proto::StoreStatus> {
-        self.run(request, |agent, _, _| {
-            Ok(agent.operator()?.store_status(CAUSES))
-        })
-        .await
+        self.run_as_operator(request, |agent, _| Ok(agent.store_status(CAUSES)))
+            .await
     }
 
     async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer<proto::DrainReply> {

@@ -28,11 +28,11 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn take(agent: &Agent) -> Self {
         Self {
-            ports: agent.ports().ports,
+            ports: kedge_core::status::ports(&agent.core).ports,
             counters: agent.counters(),
             load: agent.load(),
             slices: agent.slices().slices,
-            contexts: agent.context_count(),
+            contexts: agent.fpc.context_count(),
             pfcp: agent.pfcp_status(),
             store: agent.store_status(0),
         }

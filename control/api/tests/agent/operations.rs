@@ -313,7 +313,11 @@ fn contexts_are_listed_in_pages() {
     };
     let mut pages = Vec::new();
     loop {
-        let page = rig.agent.contexts(&request).unwrap();
+        let page = rig
+            .agent
+            .serving(&kedge_fpc::Caller::Operator)
+            .contexts(&request)
+            .unwrap();
         let ids = page
             .contexts
             .iter()

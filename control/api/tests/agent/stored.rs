@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use kedge_core::store::{Bytes, CHECKPOINT, Slot, Write};
-use kedge_fpc::Occasion;
+use kedge_fpc::Restore;
 use kedge_model::yang;
 
 use crate::model::{forwarding, request};
@@ -29,14 +29,14 @@ impl Records {
     pub fn restart(&self) -> Rig {
         let all = self.0.iter().map(|(slot, own)| (*slot, Some(own.clone())));
         let mut rig = Rig::storing();
-        rig.adopt(&Vec::from_iter(all), Occasion::Start);
+        rig.adopt(&Vec::from_iter(all), Restore::AtStart);
         rig
     }
 
     fn undo(&self, rig: &mut Rig) {
         let slots = rig.agent.take_changed(true, true).into_iter();
         let before = slots.map(|slot| (slot, self.0.get(&slot).cloned()));
-        rig.adopt(&Vec::from_iter(before), Occasion::Undoing);
+        rig.adopt(&Vec::from_iter(before), Restore::AfterFailedWrite);
     }
 }
 
@@ -47,8 +47,8 @@ impl Rig {
         rig
     }
 
-    fn adopt(&mut self, writes: &[Write], occasion: Occasion) {
-        self.agent.adopt(self.now, writes, occasion);
+    fn adopt(&mut self, writes: &[Write], reason: Restore) {
+        self.agent.adopt(self.now, writes, reason);
         self.agent.settle();
         assert_eq!(self.agent.store_status(1).misfit_causes, [""; 0]);
     }
@@ -74,7 +74,7 @@ fn following_restarting_and_undoing_give_the_same_node() {
             } else {
                 let writes = records.store(&mut leader);
                 stored += writes.len();
-                follower.adopt(&writes, Occasion::Following);
+                follower.adopt(&writes, Restore::FromPeer);
             }
             assert_eq!(leader.contents(), follower.contents(), "seed {seed}");
         }

@@ -145,7 +145,8 @@ fn a_client_reads_and_edits_only_its_tenant() {
     assert!(blue.get("/acls").is_err() && blue.counters().is_err());
     assert!(blue.ports().is_err() && blue.neighbors().is_err());
 
-    rig.agent.set_operators(vec!["b".into()]);
+    drop(blue);
+    rig.agent.fpc.set_operators(vec!["b".into()]);
     assert_eq!(
         rig.by("b", json!({"kedge:deregister-client": {"client-id": "r"}})),
         ""
@@ -158,7 +159,7 @@ fn on_a_node_without_tenants_a_client_has_the_whole_node() {
     let mut rig = Rig::new();
     assert_eq!(rig.by("smf", json!({"acls": {"acl": [{"name": "a"}]}})), "");
     assert!(rig.agent.serving(&client("smf")).counters().is_ok());
-    rig.agent.set_operators(Vec::new());
+    rig.agent.fpc.set_operators(Vec::new());
     rig.denies("smf", json!({"kedge:delete": ["/acls"]}), "an operator may");
 }
 

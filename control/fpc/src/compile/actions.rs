@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use kedge_model::proto::{Action, Context};
-use kedge_model::{Error, Key, Kind, Result, parsed};
+use kedge_model::{Direction, Error, Key, Kind, Result, parsed};
 use pipeline_spec::{BitRate, Filter, Rewrite, SessionId, Span, Step, limits};
 
-use super::{Compiler, Way, nexthop};
-use crate::model::{Link, copy_target};
+use super::{Compiler, nexthop};
+use crate::state::{Link, copy_target};
 
 /// The identity for an action's value.
 pub fn action_kind(action: &Action) -> Option<&'static str> {
@@ -52,23 +52,28 @@ pub(super) fn nat(action: &Action) -> Option<Nat> {
 }
 
 impl Nat {
-    pub fn rewrite(self, way: Way) -> Rewrite {
+    pub fn rewrite(self, way: Direction) -> Rewrite {
         Rewrite {
-            source: self.address.filter(|_| way == Way::Up),
-            destination: self.address.filter(|_| way == Way::Down),
+            source: self.address.filter(|_| way == Direction::Uplink),
+            destination: self.address.filter(|_| way == Direction::Downlink),
             source_port: self.source_port,
             destination_port: self.destination_port,
         }
     }
 
     /// The UE's address in the packets of `filter`, if that has just one.
-    pub fn original(filter: &Filter, way: Way) -> Option<IpAddr> {
+    pub fn original(filter: &Filter, way: Direction) -> Option<IpAddr> {
         only([filter.source, filter.destination][way as usize])
     }
 
     /// The replies to the packets of `filter` after this NAT, and the NAT that undoes it for them.
     /// A port is restored if the filter has just one.
-    pub fn reverse(self, filter: &Filter, way: Way, original: Option<IpAddr>) -> (Filter, Self) {
+    pub fn reverse(
+        self,
+        filter: &Filter,
+        way: Direction,
+        original: Option<IpAddr>,
+    ) -> (Filter, Self) {
         let new = self.rewrite(way);
         let translated = Filter {
             source: new.source.map(Span::only).or(filter.source),

@@ -5,16 +5,17 @@ use std::borrow::Cow;
 
 use ipnet::IpNet;
 use kedge_model::proto::{
-    Context, Descriptor, Direction, DpnGroup, MobilityProfile, Profile, RelayType, TunnelParameters,
+    Context, Descriptor, DpnGroup, FpcDirection, MobilityProfile, Profile, RelayType,
+    TunnelParameters,
 };
-use kedge_model::{Error, Key, Result, Serial, parsed, yang};
+use kedge_model::{Direction, Error, Key, Result, Serial, parsed, yang};
 use pipeline_spec::{Action, Check, Filter, Ingress, LocalTunnel, Marking, NextHop, TunnelKey};
 
 use super::filters::{applies, oriented, packet_filter};
 use super::rates::BearerRates;
 use super::tunnel::Tunnel;
-use super::{Compiler, Way, descriptor_filters, group_peer, nexthop, selector};
-use crate::model::Administered;
+use super::{Compiler, descriptor_filters, group_peer, nexthop, selector};
+use crate::state::Administered;
 
 /// The precedence of a filter that states none, and of a traffic selector.
 const LAST: u32 = 256;
@@ -47,9 +48,9 @@ pub struct Leg {
 }
 
 /// What a context itself states for one direction: `ul` or `dl`, and over it its `dpns` entries.
-pub fn own_profile(context: &Context, way: Way) -> Cow<'_, Profile> {
+pub fn own_profile(context: &Context, way: Direction) -> Cow<'_, Profile> {
     let plain = [&context.ul, &context.dl][way as usize].as_deref();
-    let listed = [Direction::Both, way.direction()].map(|direction| {
+    let listed = [FpcDirection::Both, way.to_fpc()].map(|direction| {
         let mut entries = context.dpns.iter();
         entries
             .find(|dpn| dpn.direction() == direction)?
@@ -132,7 +133,7 @@ impl Compiler<'_> {
             let local = self.check_dpn(&key.tenant, dpn.dpn_id());
             local.map_err(|error| error.at_entry("dpns", "dpn-id", dpn.dpn_id()))?;
         }
-        let profiles = Way::BOTH.map(|way| match (own_profile(context, way), parent) {
+        let profiles = Direction::BOTH.map(|way| match (own_profile(context, way), parent) {
             (own, Some(parent)) => Cow::Owned(inherited(&own_profile(parent, way), &own)),
             (own, None) => own,
         });
@@ -140,11 +141,11 @@ impl Compiler<'_> {
         let group = context.dpn_group.as_ref().or(root.dpn_group.as_ref());
         let group = group.map(|id| self.dpn_group(&key.tenant, id)).transpose();
         let group = group.map_err(|error| error.at("dpn-group"))?;
-        let side = |way: Way| {
+        let side = |way: Direction| {
             Side::new(&profiles[way as usize], group.as_ref()).map_err(|e| e.at(way.name()))
         };
-        let mut sides = [side(Way::Up)?, side(Way::Down)?];
-        let received = Way::received(self.node.role);
+        let mut sides = [side(Direction::Uplink)?, side(Direction::Downlink)?];
+        let received = Direction::received(self.node.role);
         let sent_from = sides[received.other() as usize].tunnel.local;
         let local = &mut sides[received as usize].tunnel.local;
         *local = local.or(sent_from);
@@ -154,7 +155,7 @@ impl Compiler<'_> {
             .or(root.nrp_id)
             .map(|id| self.slice(id))
             .transpose()?;
-        let leg = |way: Way| {
+        let leg = |way: Direction| {
             let rates = BearerRates::new([&profiles[0], &profiles[1]], way)?;
             let filters = self.bearer_filters(key, &sides, way)?;
             let mut leg = self.leg(&sides, way).map_err(|e| e.at(way.name()))?;
@@ -173,14 +174,14 @@ impl Compiler<'_> {
             is_enabled: context.is_enabled() && root.is_enabled(),
             prefixes: prefixes.flat_map(|prefix| prefix.parse()).collect(),
             vports: with_vports.vports.clone(),
-            legs: [leg(Way::Up)?, leg(Way::Down)?],
+            legs: [leg(Direction::Uplink)?, leg(Direction::Downlink)?],
         })
     }
 
-    fn leg(&self, sides: &[Side<'_>; 2], way: Way) -> Result<Leg> {
+    fn leg(&self, sides: &[Side<'_>; 2], way: Direction) -> Result<Leg> {
         let (side, opposite) = (&sides[way as usize], &sides[way.other() as usize]);
         let profile = side.profile;
-        let is_received = way == Way::received(self.node.role);
+        let is_received = way == Direction::received(self.node.role);
         let relay = profile.relay.as_deref().map(Tunnel::of_relay).transpose()?;
         let (arrival, departure) = match is_received {
             true => (Some(side.tunnel), relay),
@@ -206,8 +207,8 @@ impl Compiler<'_> {
             None => Action::Route(next_hop),
             Some(tunnel) => match (tunnel.sent(self, way, profile, next_hop)?, way) {
                 (Some(remote), _) => Action::Tunnel(remote),
-                (None, Way::Down) => Action::Buffer { notify: true },
-                (None, Way::Up) => Action::Drop,
+                (None, Direction::Downlink) => Action::Buffer { notify: true },
+                (None, Direction::Uplink) => Action::Drop,
             },
         };
 
@@ -241,7 +242,7 @@ impl Compiler<'_> {
         &self,
         key: &Key,
         sides: &[Side<'_>; 2],
-        way: Way,
+        way: Direction,
     ) -> Result<Option<Filters>> {
         let (mut found, mut identifiers, mut is_restricted) = (Vec::new(), Vec::new(), false);
         for side in [way, way.other()] {
@@ -293,11 +294,11 @@ impl Compiler<'_> {
     }
 }
 
-fn check(tunnel: &LocalTunnel, way: Way, is_relayed: bool) -> Check {
+fn check(tunnel: &LocalTunnel, way: Direction, is_relayed: bool) -> Check {
     let has_identifier = matches!(tunnel.key, TunnelKey::Gtpu(_) | TunnelKey::Gre { .. });
     match way {
         _ if is_relayed && has_identifier => Check::Nothing,
-        Way::Up => Check::Source,
-        Way::Down => Check::Destination,
+        Direction::Uplink => Check::Source,
+        Direction::Downlink => Check::Destination,
     }
 }

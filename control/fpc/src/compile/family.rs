@@ -5,7 +5,7 @@ use kedge_model::{Error, Key, Result, Serial, limits, yang};
 use pipeline_spec::SubscriberId;
 
 use super::{Bearer, Compiler, SharedMeter, rates};
-use crate::model::{State, subscriber};
+use crate::state::{State, subscriber};
 
 pub struct Member {
     pub key: Key,

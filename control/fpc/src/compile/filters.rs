@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use kedge_model::proto::{Descriptor, FilterComponent, FilterDirection, PacketFilter};
-use kedge_model::{Error, Result, parsed};
+use kedge_model::{Direction, Error, Result, parsed};
 use pipeline_spec::{Filter, Span};
 
-use super::{Way, selector};
+use super::selector;
 
 /// The filter for the packets that match both. `None` if there are none.
 pub fn intersect(a: &Filter, b: &Filter) -> Option<Filter> {
@@ -47,10 +47,10 @@ pub fn intersect_any(a: &[Filter], b: &[Filter]) -> Vec<Filter> {
 }
 
 /// Turns a filter that is written for the downlink.
-pub fn oriented(downlink: Filter, way: Way) -> Filter {
+pub fn oriented(downlink: Filter, way: Direction) -> Filter {
     match way {
-        Way::Up => downlink.reversed(),
-        Way::Down => downlink,
+        Direction::Uplink => downlink.reversed(),
+        Direction::Downlink => downlink,
     }
 }
 
@@ -76,16 +76,16 @@ pub fn numbers<T: Copy + Ord + TryFrom<u32>>(
 }
 
 /// Whether it is for `way`. Without a direction it is for `default`, or else for both.
-pub(super) fn applies(filter: &PacketFilter, way: Way, default: Option<Way>) -> bool {
+pub(super) fn applies(filter: &PacketFilter, way: Direction, default: Option<Direction>) -> bool {
     match filter.direction() {
         FilterDirection::Unspecified => default.is_none_or(|default| default == way),
         FilterDirection::Bidirectional => true,
-        FilterDirection::Uplink => way == Way::Up,
-        FilterDirection::Downlink | FilterDirection::PreRel7Tft => way == Way::Down,
+        FilterDirection::Uplink => way == Direction::Uplink,
+        FilterDirection::Downlink | FilterDirection::PreRel7Tft => way == Direction::Downlink,
     }
 }
 
-pub(super) fn packet_filter(filter: &PacketFilter, way: Way) -> Result<Vec<Filter>> {
+pub(super) fn packet_filter(filter: &PacketFilter, way: Direction) -> Result<Vec<Filter>> {
     let at = |error: Error| {
         let list = "ietf-dmm-threegpp:packet-filters";
         error.at_entry(list, "identifier", filter.identifier())
@@ -161,7 +161,7 @@ fn component(part: &FilterComponent) -> Result<Vec<Filter>> {
 }
 
 /// A packet that goes `way` must match one of these.
-pub fn descriptor_filters(descriptor: &Descriptor, way: Way) -> Result<Vec<Filter>> {
+pub fn descriptor_filters(descriptor: &Descriptor, way: Direction) -> Result<Vec<Filter>> {
     if let Some(selector) = &descriptor.selector {
         return Ok(vec![selector::compile(selector)?]);
     }

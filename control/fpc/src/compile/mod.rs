@@ -20,15 +20,15 @@ pub use family::Family;
 pub use filters::{descriptor_filters, descriptor_kind};
 use foldhash::HashSet;
 use kedge_core::trees::Compiled;
-use kedge_model::proto::Direction;
-use kedge_model::{Error, Result};
-use pipeline_spec::{InstanceId, Node, Role, SliceId};
+use kedge_core::{Core, Resource};
+use kedge_model::Result;
+use pipeline_spec::{InstanceId, Node, SliceId};
 pub use policy::{PolicyKey, PolicyShape};
 pub use rates::{SharedMeter, SharedRates};
 pub use session::{Attachments, counter};
 pub use topology::{Site, group_peer};
 
-use crate::model::State;
+use crate::state::State;
 
 /// All that an entity's meaning depends on.
 #[derive(Clone, Copy)]
@@ -41,44 +41,20 @@ pub struct Compiler<'a> {
     pub site: Option<&'a Site>,
 }
 
-/// One of the two directions. It indexes pairs of things.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Way {
-    Up,
-    Down,
-}
-
-impl Way {
-    pub const BOTH: [Self; 2] = [Self::Up, Self::Down];
-
-    /// The direction whose tunnel a node of this role receives.
-    pub fn received(role: Role) -> Self {
-        match role {
-            Role::Anchor => Self::Up,
-            Role::Access => Self::Down,
+impl<'a> Compiler<'a> {
+    pub fn new(core: &'a Core, state: &'a State, site: Option<&'a Site>) -> Self {
+        let (node, addresses, trees) = (core.node(), core.addresses(), core.compiled());
+        Self {
+            node,
+            addresses,
+            trees,
+            state,
+            site,
         }
     }
 
-    pub fn other(self) -> Self {
-        match self {
-            Self::Up => Self::Down,
-            Self::Down => Self::Up,
-        }
-    }
-
-    /// Its container in a context.
-    pub fn name(self) -> &'static str {
-        ["ul", "dl"][self as usize]
-    }
-
-    pub fn direction(self) -> Direction {
-        [Direction::Uplink, Direction::Downlink][self as usize]
-    }
-}
-
-impl Compiler<'_> {
     pub fn slice(&self, nrp_id: u32) -> Result<SliceId> {
-        let missing = || Error::missing(format_args!("no slice has the nrp-id {nrp_id}"));
+        let missing = || Resource::Slice(nrp_id).absent();
         self.trees.slice(nrp_id).ok_or_else(missing)
     }
 
@@ -86,7 +62,7 @@ impl Compiler<'_> {
         let Some(name) = name else {
             return Ok(InstanceId::DEFAULT);
         };
-        let missing = || Error::missing(format_args!("routing instance '{name}' does not exist"));
+        let missing = || Resource::Instance(name.into()).absent();
         self.trees.instance(name).ok_or_else(missing)
     }
 }

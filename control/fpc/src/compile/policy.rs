@@ -6,14 +6,16 @@
 use std::net::IpAddr;
 
 use foldhash::HashSet;
-use kedge_model::proto::{Action, Descriptor, Direction, Policy, PolicyGroup, PolicyRule, Vport};
-use kedge_model::{Error, Id, Key, Result};
+use kedge_model::proto::{
+    Action, Descriptor, FpcDirection, Policy, PolicyGroup, PolicyRule, Vport,
+};
+use kedge_model::{Direction, Error, Id, Key, Result};
 use pipeline_spec::{BitRate, Filter, Match, Meter, MeterId, Span, Step, Table, TableRule, limits};
 
 use super::actions::{Nat, nat};
 use super::filters::{intersect_any, oriented};
-use super::{Compiler, Way, descriptor_filters};
-use crate::model::Administered;
+use super::{Compiler, descriptor_filters};
+use crate::state::Administered;
 
 /// Pairs of filters that one table may take to build.
 const COMBINATIONS: usize = 1 << 22;
@@ -73,7 +75,7 @@ impl Compiler<'_> {
                 }
             };
             policy.rules.sort_by_key(PolicyRule::order);
-            for way in Way::BOTH {
+            for way in Direction::BOTH {
                 let mut pieces = Vec::new();
                 for rule in &policy.rules {
                     pieces.extend(builder.piece(&name.tenant, rule, way).map_err(at)?);
@@ -83,8 +85,8 @@ impl Compiler<'_> {
             }
         }
         let tables = [
-            builder.table(&combined, Way::Up)?,
-            builder.table(&combined, Way::Down)?,
+            builder.table(&combined, Direction::Uplink)?,
+            builder.table(&combined, Direction::Downlink)?,
         ];
         Ok((tables, builder.shape))
     }
@@ -109,11 +111,11 @@ impl Compiler<'_> {
 }
 
 /// A descriptor for one direction keeps the rule out of the other, unless that has one too.
-fn applies(rule: &PolicyRule, way: Way) -> bool {
-    let has = |way: Way| {
+fn applies(rule: &PolicyRule, way: Direction) -> bool {
+    let has = |way: Direction| {
         rule.descriptors
             .iter()
-            .any(|d| d.direction() == way.direction())
+            .any(|d| d.direction() == way.to_fpc())
     };
     has(way) || !has(way.other())
 }
@@ -127,15 +129,15 @@ impl Builder<'_> {
         Ok(intersect_any(a, b))
     }
 
-    fn piece(&mut self, tenant: &Id, rule: &PolicyRule, way: Way) -> Result<Option<Piece>> {
+    fn piece(&mut self, tenant: &Id, rule: &PolicyRule, way: Direction) -> Result<Option<Piece>> {
         if !applies(rule, way) {
             return Ok(None);
         }
         let state = self.compiler.state;
         let mut filters = vec![Filter::default()];
         for named in &rule.descriptors {
-            let direction: Direction = named.direction();
-            if direction != way.other().direction() {
+            let direction: FpcDirection = named.direction();
+            if direction != way.other().to_fpc() {
                 let (_, descriptor) = state.follow::<Descriptor>(tenant, named.descriptor_id())?;
                 filters = self.intersect(&filters, &descriptor_filters(&descriptor, way)?)?;
                 filters.retain(|_| descriptor.is_enabled());
@@ -156,7 +158,9 @@ impl Builder<'_> {
                 steps.push(self.limit(key, way, BitRate(rate))?);
             }
             // In a rule for both directions, the downlink is NAT's reverse.
-            if let Some(nat) = nat(&action).filter(|_| way == Way::Up || !applies(rule, Way::Up)) {
+            if let Some(nat) = nat(&action)
+                .filter(|_| way == Direction::Uplink || !applies(rule, Direction::Uplink))
+            {
                 steps.push(Step::Rewrite(nat.rewrite(way)));
                 filters
                     .iter()
@@ -170,7 +174,7 @@ impl Builder<'_> {
     }
 
     /// Each context has one meter for an action, however many rules name it.
-    fn limit(&mut self, action: &Key, way: Way, rate: BitRate) -> Result<Step> {
+    fn limit(&mut self, action: &Key, way: Direction, rate: BitRate) -> Result<Step> {
         let serial = self.compiler.state.record(action).map_or(0, |r| r.serial);
         let meter = Meter {
             id: MeterId::Session(1 << 31 | (serial as u32) << 1 | way as u32),
@@ -189,7 +193,7 @@ impl Builder<'_> {
     }
 
     /// Adds the rules for the replies (§5.2.2), if it is known whose address NAT replaces.
-    fn undo(&mut self, nat: Nat, filter: &Filter, way: Way) {
+    fn undo(&mut self, nat: Nat, filter: &Filter, way: Direction) {
         let mut original = None;
         if let Some(address) = nat.address {
             let same_family = |other: &IpAddr| other.is_ipv4() == address.is_ipv4();
@@ -258,7 +262,7 @@ impl Builder<'_> {
         Ok(pieces)
     }
 
-    fn table(&mut self, combined: &[Vec<Piece>; 2], way: Way) -> Result<Table> {
+    fn table(&mut self, combined: &[Vec<Piece>; 2], way: Direction) -> Result<Table> {
         let replies = self.replies[way as usize].concat();
         let mut pieces = self.combine(&replies, &combined[way as usize])?;
         // Nothing reaches the rules after one that takes everything.

@@ -1,13 +1,13 @@
 //! The rates of 3GPP and of RFC 7222: those of one bearer, and those that bearers share.
 
 use kedge_model::proto::{
-    Context, Direction, PmipAttribute, PmipAttributeType, Profile, QosProfile, RetentionPriority,
-    SessionRate,
+    Context, FpcDirection, PmipAttribute, PmipAttributeType, Profile, QosProfile,
+    RetentionPriority, SessionRate,
 };
-use kedge_model::{Error, Result, digest};
+use kedge_model::{Direction, Error, Result, digest};
 use pipeline_spec::{BitRate, Filter, Meter, MeterId};
 
-use super::{Way, selector};
+use super::selector;
 
 /// Session meter ids below this are those of [`SharedMeter`].
 pub const FIRST_BEARER_METER: u32 = 16;
@@ -31,7 +31,7 @@ enum Scope {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SharedMeter {
     scope: Scope,
-    way: Way,
+    way: Direction,
 }
 
 pub type SharedRates = Vec<(SharedMeter, u64)>;
@@ -52,7 +52,13 @@ impl SharedMeter {
     }
 
     /// The meter for a bearer's packets, if it applies to them.
-    pub fn meter(self, rate: u64, way: Way, is_guaranteed: bool, service: &str) -> Option<Meter> {
+    pub fn meter(
+        self,
+        rate: u64,
+        way: Direction,
+        is_guaranteed: bool,
+        service: &str,
+    ) -> Option<Meter> {
         let (number, applies) = match self.scope {
             Scope::Apn => (0, !is_guaranteed),
             Scope::Session => (1, true),
@@ -89,8 +95,8 @@ pub fn visit_shared_rates(
     visit: &mut impl FnMut(SharedMeter, &mut u64),
 ) {
     let own = [
-        (Direction::Uplink, context.ul.as_deref_mut()),
-        (Direction::Downlink, context.dl.as_deref_mut()),
+        (FpcDirection::Uplink, context.ul.as_deref_mut()),
+        (FpcDirection::Downlink, context.dl.as_deref_mut()),
     ];
     let listed = context
         .dpns
@@ -104,23 +110,27 @@ pub fn visit_shared_rates(
                 visit(SharedMeter { scope, way }, rate);
             }
         };
-        for way in Way::BOTH {
-            if direction != way.other().direction() {
+        for way in Direction::BOTH {
+            if direction != way.other().to_fpc() {
                 stated(Scope::Apn, way, &mut qos.apn_ambr);
                 stated(Scope::Ue, way, &mut qos.ue_ambr);
             }
         }
         let single = qos.attribute.as_deref_mut();
         for attribute in single.into_iter().chain(&mut qos.attributes) {
-            stated(Scope::MobileNode, Way::Up, &mut attribute.per_mn_agg_max_ul);
             stated(
                 Scope::MobileNode,
-                Way::Down,
+                Direction::Uplink,
+                &mut attribute.per_mn_agg_max_ul,
+            );
+            stated(
+                Scope::MobileNode,
+                Direction::Downlink,
                 &mut attribute.per_mn_agg_max_dl,
             );
             let rates = [
-                (Way::Up, &mut attribute.per_session_agg_max_ul),
-                (Way::Down, &mut attribute.per_session_agg_max_dl),
+                (Direction::Uplink, &mut attribute.per_session_agg_max_ul),
+                (Direction::Downlink, &mut attribute.per_session_agg_max_dl),
             ];
             for (way, rate) in rates {
                 let Some(rate) = rate else { continue };
@@ -153,8 +163,8 @@ pub struct BearerRates {
 
 impl BearerRates {
     /// `profiles` are the bearer's `ul` and `dl`.
-    pub fn new(profiles: [&Profile; 2], way: Way) -> Result<Self> {
-        let qos = |way: Way| profiles[way as usize].qos_profile_parameters.as_ref();
+    pub fn new(profiles: [&Profile; 2], way: Direction) -> Result<Self> {
+        let qos = |way: Direction| profiles[way as usize].qos_profile_parameters.as_ref();
         let own = qos(way);
         let (mut guaranteed, mut maximum) = own.map_or((None, None), |qos| (qos.gbr, qos.mbr));
         let mut priority = own.and_then(|qos| qos.arp);

@@ -1,7 +1,7 @@
 //! A family's bearers as one session's ordered rules.
 
 use kedge_model::proto::Solicitations;
-use kedge_model::{Error, Result};
+use kedge_model::{Direction, Error, Result};
 use pipeline_spec::{
     Action, BitRate, CounterId, Filter, Ingress, Meter, MeterId, Policy, Rule, RuleId, Session,
     Span, limits,
@@ -10,7 +10,7 @@ use pipeline_spec::{
 use super::bearer::Leg;
 use super::filters::oriented;
 use super::rates::FIRST_BEARER_METER;
-use super::{Bearer, Compiler, Family, SharedMeter, Way};
+use super::{Bearer, Compiler, Family, SharedMeter};
 
 const ICMPV6: u8 = 58;
 const ROUTER_SOLICITATION: u16 = 133 << 8;
@@ -26,7 +26,7 @@ pub struct Attachments {
     pub policies: [Option<Policy>; 2],
 }
 
-pub fn counter(slot: u32, way: Way) -> CounterId {
+pub fn counter(slot: u32, way: Direction) -> CounterId {
     CounterId(slot << 1 | way as u32)
 }
 
@@ -41,7 +41,7 @@ impl Compiler<'_> {
         let parent = &family.parent().context;
         let reports = parent.router_solicitations() == Solicitations::Report;
         let mut rules = Vec::with_capacity(2 * bearers.len());
-        for way in Way::BOTH {
+        for way in Direction::BOTH {
             let mut ranked = Vec::new();
             for (bearer, attached) in bearers.iter().zip(attachments) {
                 let leg = &bearer.legs[way as usize];
@@ -65,7 +65,7 @@ impl Compiler<'_> {
                 if sharers.any(|other| other.arrival.qfi != leg.arrival.qfi) {
                     rule.qfi = leg.arrival.qfi;
                 }
-                if reports && way == Way::Up && bearer.is_enabled {
+                if reports && way == Direction::Uplink && bearer.is_enabled {
                     rules.push(solicitations(&rule));
                 }
                 let is_default = is_first || rule.qfi.is_some();
@@ -100,7 +100,7 @@ impl Compiler<'_> {
 }
 
 /// The bearer's rule, without filters and meters.
-fn rule(bearer: &Bearer, attached: &Attachments, way: Way, ingress: Ingress) -> Rule {
+fn rule(bearer: &Bearer, attached: &Attachments, way: Direction, ingress: Ingress) -> Rule {
     let leg = &bearer.legs[way as usize];
     let mut rule = Rule::new(RuleId(attached.slot), ingress, Action::Drop);
     rule.counters.push(counter(attached.slot, way));
@@ -130,7 +130,7 @@ fn add_ranked(
     mut rule: Rule,
     bearer: &Bearer,
     slot: u32,
-    way: Way,
+    way: Direction,
     is_default: bool,
 ) -> Result<()> {
     let leg = &bearer.legs[way as usize];

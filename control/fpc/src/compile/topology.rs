@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use kedge_core::cluster::Member;
 use kedge_model::proto::{Context, DataPlaneRole, DpnGroup, DpnGroupPeer, Tenant};
 use kedge_model::{Error, Id, Key, Kind, Result, parsed};
-use pipeline_spec::Role;
+use pipeline_spec::{Mac, Role};
 
 use super::Compiler;
 
@@ -21,6 +21,12 @@ pub struct Site {
 }
 
 impl Site {
+    /// Whether this is the MAC address of another node of this node's DPN.
+    pub fn is_standby(&self, mac: Mac) -> bool {
+        let mut partners = self.roster.iter().filter(|own| own.dpn == self.dpn);
+        partners.any(|own| own.node != self.node && own.macs.contains(&mac))
+    }
+
     pub fn active(&self, dpn: &str) -> Option<&Member> {
         self.roster
             .iter()

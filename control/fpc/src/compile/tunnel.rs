@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use kedge_model::proto::{GtpType, PmipTunnelType, Profile, Relay, RelayType};
-use kedge_model::{Error, Result, parsed};
+use kedge_model::{Direction, Error, Result, parsed};
 use pipeline_spec::{
     GTPU_PORT, LocalTunnel, NextHop, PMIP_UDP_PORT, PduContainer, RemoteTunnel, Teid, TunnelFormat,
     TunnelKey,
 };
 
-use super::{Compiler, Way};
+use super::Compiler;
 
 const LOCAL: &str = "tunnel-local-address";
 const REMOTE: &str = "tunnel-remote-address";
@@ -174,7 +174,7 @@ impl Tunnel {
     pub fn sent(
         &self,
         compiler: &Compiler<'_>,
-        way: Way,
+        way: Direction,
         profile: &Profile,
         next_hop: NextHop,
     ) -> Result<Option<RemoteTunnel>> {
@@ -182,7 +182,7 @@ impl Tunnel {
         let Some(destination) = self.checked_remote()? else {
             return Ok(None);
         };
-        let (sequenced, uplink) = (self.sequenced, way == Way::Up);
+        let (sequenced, uplink) = (self.sequenced, way == Direction::Uplink);
         let format = match (self.kind, self.identifier) {
             (None | Some(RelayType::Unspecified), _) => return Ok(None),
             (Some(RelayType::Gtpu), None | Some(0)) => return Ok(None),

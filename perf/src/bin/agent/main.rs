@@ -66,7 +66,9 @@ fn create(first: u32, count: u32) -> ConfigureRequest {
 }
 
 fn configure(agent: &mut Agent, request: ConfigureRequest) -> Result<()> {
-    let reply = agent.configure(Time(0), request);
+    let reply = agent
+        .serving(&kedge_fpc::Caller::Operator)
+        .configure(Time(0), request);
     ensure!(reply.error_info.is_none(), "{}", reply.error_info());
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use kedge_core::store::{Bytes, CHECKPOINT, Slot, Write};
-use kedge_fpc::Occasion;
+use kedge_fpc::Restore;
 use kedge_model::proto::ErrorType;
 
 use super::*;
@@ -45,8 +45,8 @@ fn changed(rig: &mut Rig) -> Vec<Write> {
     rig.agent.writes(&slots)
 }
 
-fn adopt(rig: &mut Rig, writes: &[Write], occasion: Occasion) {
-    rig.agent.adopt(rig.now, writes, occasion);
+fn adopt(rig: &mut Rig, writes: &[Write], reason: Restore) {
+    rig.agent.adopt(rig.now, writes, reason);
     rig.agent.settle();
     assert_eq!(rig.agent.store_status(1).misfit_causes, [""; 0]);
 }
@@ -87,10 +87,14 @@ fn additions_equal_a_whole_compilation_after_following_undoing_and_restarting() 
             let before = writes
                 .iter()
                 .map(|(slot, _)| (*slot, store.get(slot).cloned()));
-            adopt(&mut leader, &Vec::from_iter(before), Occasion::Undoing);
+            adopt(
+                &mut leader,
+                &Vec::from_iter(before),
+                Restore::AfterFailedWrite,
+            );
         } else {
             logged += usize::from(matches!(writes[..], [(Slot(_, 1.., _), Some(_))]));
-            adopt(&mut follower, &writes, Occasion::Following);
+            adopt(&mut follower, &writes, Restore::FromPeer);
             for (slot, bytes) in writes {
                 store.remove(&slot);
                 store.extend(bytes.map(|bytes| (slot, bytes)));
@@ -106,7 +110,7 @@ fn additions_equal_a_whole_compilation_after_following_undoing_and_restarting() 
     assert!(logged > 80, "only {logged} edits were additions");
     let mut restarted = Rig::new();
     let all = store.into_iter().map(|(slot, bytes)| (slot, Some(bytes)));
-    adopt(&mut restarted, &Vec::from_iter(all), Occasion::Start);
+    adopt(&mut restarted, &Vec::from_iter(all), Restore::AtStart);
     assert_eq!(contents(&restarted), contents(&leader));
 }
 

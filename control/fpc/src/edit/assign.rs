@@ -1,0 +1,327 @@
+//! Command sets (§5.1.1.4): the addresses, endpoints, TEIDs and DPN that the agent assigns. A
+//! value that the context already has is kept.
+
+use std::net::IpAddr;
+
+use kedge_core::cluster::Member;
+use kedge_model::proto::{
+    AddressPool, Context, Dpn, DpnProfile, FpcDirection, GtpType, Instruction, Instructions,
+    Profile, Tenant, TunnelParameters,
+};
+use kedge_model::{Direction, Error, Id, Key, Kind, Result, parsed};
+
+use super::Edit;
+use super::pools::{free_prefix, free_teid};
+use crate::compile::own_profile;
+
+fn profile_mut(context: &mut Context, way: Direction) -> &mut Profile {
+    match way {
+        Direction::Uplink => context.ul.get_or_insert_default(),
+        Direction::Downlink => context.dl.get_or_insert_default(),
+    }
+}
+
+fn has_bit(set: Option<&Instructions>, bit: Instruction) -> bool {
+    set.is_some_and(|set| {
+        set.instr_3gpp_mob()
+            .chain(set.instr_pmip())
+            .any(|own| own == bit)
+    })
+}
+
+/// Carries out the context's `own` command set and the operation's. Returns what the reply is
+/// to show, if they ask for anything.
+pub fn assign(
+    edit: &mut Edit,
+    key: &Key,
+    own: Option<&Instructions>,
+    of_operation: Option<&Instructions>,
+) -> Result<Option<Context>> {
+    use Instruction::{AssignDpn, AssignFteidIp, AssignFteidTeid, AssignIp, Downlink, Uplink};
+    let mut pmip = own
+        .into_iter()
+        .chain(of_operation)
+        .flat_map(|set| set.instr_pmip());
+    if pmip.any(|bit| matches!(bit, AssignFteidIp | AssignFteidTeid)) {
+        return Err(Error::invalid("instr-pmip has no bits for an F-TEID").at("instructions"));
+    }
+    let asks = |bit| has_bit(own, bit) || has_bit(of_operation, bit);
+    if ![AssignIp, AssignFteidIp, AssignFteidTeid, AssignDpn]
+        .into_iter()
+        .any(asks)
+    {
+        return Ok(None);
+    }
+    let mut context: Context = edit.state.get(key).unwrap_or_default();
+    let parent = edit
+        .state
+        .parent_of(key)
+        .and_then(|parent| edit.state.get::<Context>(&parent));
+    let named = [Uplink, Downlink].map(asks);
+    let ways = Direction::BOTH
+        .into_iter()
+        .filter(|&way| named[way as usize] || named == [false; 2]);
+
+    // A child has its parent's addresses, unless it asks for more itself.
+    if has_bit(own, AssignIp) || asks(AssignIp) && parent.is_none() {
+        let assigned = assign_prefixes(edit, key, &mut context, parent.as_ref());
+        assigned.map_err(|error| error.at("delegated-ip-prefixes"))?;
+    }
+    if asks(AssignDpn) {
+        assign_dpn(edit, key, &mut context, ways.clone())?;
+    }
+    let other = other_node(edit, key, parent.as_ref().unwrap_or(&context));
+    let received = Direction::received(other.as_ref().map_or(edit.tx.node().role, |own| own.role));
+    let is_relayed = |context: &Context, way| own_profile(context, way).relay.is_some();
+    let relayed = Some(received.other()).filter(|&way| is_relayed(&context, way));
+    // Without a relay the node receives one tunnel, whichever direction the bits name.
+    let ends = std::iter::once(received).chain(relayed);
+    for way in ends.filter(|way| relayed.is_none() || ways.clone().any(|own| own == *way)) {
+        let at = |error: Error| error.at(way.name());
+        if asks(AssignFteidIp) {
+            assign_endpoint(
+                edit,
+                key,
+                &mut context,
+                parent.as_ref(),
+                way,
+                other.as_ref(),
+            )
+            .map_err(at)?;
+        }
+        if asks(AssignFteidTeid) {
+            assign_teid(edit, &mut context, way, way == received).map_err(at)?;
+        }
+    }
+    edit.put(key.clone(), &context);
+    Ok(Some(assigned_values(
+        &edit.view().with_derived(key, context),
+    )))
+}
+
+/// One prefix of each family that the context lacks and that has a pool.
+fn assign_prefixes(
+    edit: &mut Edit,
+    key: &Key,
+    context: &mut Context,
+    parent: Option<&Context>,
+) -> Result<()> {
+    let tenant: Tenant = edit
+        .state
+        .get(&Key::of_tenant(&key.tenant))
+        .unwrap_or_default();
+    let root = parent.unwrap_or(context);
+    let instance = root.instance.clone();
+    let group = context.dpn_group.as_ref().or(root.dpn_group.as_ref());
+    let fits = |pool: &&AddressPool| {
+        pool.instance.as_deref().unwrap_or("default") == instance.as_deref().unwrap_or("default")
+            && (pool.dpn_group.is_none() || pool.dpn_group.as_ref() == group)
+            && (pool.service.is_none() || pool.service == root.service)
+    };
+    let pools: Vec<_> = tenant.pools.iter().filter(fits).collect();
+    for is_ipv6 in [false, true] {
+        let of_family = |prefix: &str| prefix.contains(':') == is_ipv6;
+        let mut pools = pools
+            .iter()
+            .filter(|pool| of_family(pool.prefix()))
+            .peekable();
+        let has_one = context
+            .delegated_ip_prefixes
+            .iter()
+            .any(|own| of_family(own));
+        let Some(first) = pools.peek().filter(|_| !has_one).map(|pool| pool.name()) else {
+            continue;
+        };
+        let free = pools.find_map(|pool| free_prefix(edit, &key.tenant, pool));
+        let free =
+            free.ok_or_else(|| Error::full(format_args!("the pool '{first}' is used up")))?;
+        context.delegated_ip_prefixes.push(free.to_string());
+    }
+    match context.delegated_ip_prefixes.is_empty() {
+        true => Err(Error::missing(
+            "assign-ip finds no pool for it in the tenant's kedge:pools",
+        )),
+        false => Ok(()),
+    }
+}
+
+/// The active node of the context's first DPN, if that is another.
+fn other_node(edit: &Edit, key: &Key, parent: &Context) -> Option<Member> {
+    let site = edit.compiler().site?;
+    let first = edit.compiler().dpns_of(key, parent).into_iter().next()?;
+    site.active(&first).filter(|_| first != site.dpn).cloned()
+}
+
+/// The active node with the fewest sessions, among those of the context's group, or else among
+/// those of this node's role.
+fn least_loaded(edit: &mut Edit, tenant: &Id, group: Option<&String>) -> Result<String> {
+    let is_in = |member: &Member, group: &String| {
+        let listed = edit
+            .state
+            .get::<Dpn>(&Key::new(tenant, Kind::Dpn, &member.dpn));
+        member.groups.contains(group) || listed.is_some_and(|own| own.dpn_groups.contains(group))
+    };
+    let fits = |member: &&mut Member| {
+        member.is_active
+            && group.map_or(member.role == edit.tx.node().role, |own| is_in(member, own))
+    };
+    let roster = edit.site.iter_mut().flat_map(|site| &mut site.roster);
+    let chosen = roster.filter(fits).min_by_key(|member| member.sessions);
+    let chosen = chosen.ok_or_else(|| Error::missing("no active node is in it").at("dpn-group"))?;
+    // Until the node next tells its load.
+    chosen.sessions += 1;
+    Ok(chosen.dpn.to_string())
+}
+
+fn assign_dpn(
+    edit: &mut Edit,
+    key: &Key,
+    context: &mut Context,
+    ways: impl Iterator<Item = Direction>,
+) -> Result<()> {
+    let local = match (&edit.site, context.dpns.first()) {
+        (None, _) => edit.compiler().local_dpn(&key.tenant),
+        (_, Some(first)) => first.dpn_id().to_owned(),
+        (_, None) => match edit
+            .state
+            .parent_of(key)
+            .and_then(|key| Some((edit.state.get(&key)?, key)))
+        {
+            Some((parent, key)) => edit.compiler().dpns_of(&key, &parent)[0].to_string(),
+            None => least_loaded(edit, &key.tenant, context.dpn_group.as_ref())?,
+        },
+    };
+    let dpn = edit
+        .state
+        .get::<Dpn>(&Key::new(&key.tenant, Kind::Dpn, &local));
+    if let (Some(dpn), Some(group)) = (dpn, &context.dpn_group)
+        && !dpn.dpn_groups.contains(group)
+        && edit.site.is_none()
+    {
+        let cause = format!("this node, DPN '{local}', is not in that group");
+        return Err(Error::missing(cause).at("dpn-group"));
+    }
+    for direction in ways.map(Direction::to_fpc) {
+        let covers = |dpn: &DpnProfile| [direction, FpcDirection::Both].contains(&dpn.direction());
+        if !context.dpns.iter().any(covers) {
+            context.dpns.push(DpnProfile {
+                dpn_id: Some(local.clone()),
+                direction: Some(direction.into()),
+                profile: None,
+            });
+        }
+    }
+    Ok(())
+}
+
+/// The local address of the tunnel that is received in this direction. One that follows from
+/// the topology is not stored, so that it goes on following it.
+fn assign_endpoint(
+    edit: &Edit,
+    key: &Key,
+    context: &mut Context,
+    parent: Option<&Context>,
+    way: Direction,
+    other: Option<&Member>,
+) -> Result<()> {
+    let is_main = way == Direction::received(other.map_or(edit.tx.node().role, |own| own.role));
+    let ends = |context: &Context, way| {
+        let profile = own_profile(context, way);
+        match profile.relay.as_deref() {
+            _ if is_main => [
+                parsed(&profile.tunnel_local_address),
+                parsed(&profile.tunnel_remote_address),
+            ],
+            Some(relay) => [
+                parsed(&relay.tunnel_local_address),
+                parsed(&relay.tunnel_remote_address),
+            ],
+            None => [None::<IpAddr>; 2],
+        }
+    };
+    let derived = edit.view().with_derived(key, context.clone());
+    let [local, remote] = ends(&derived, way);
+    if local.is_some() {
+        return Ok(());
+    }
+    let [sent_from, sent_to] = ends(&derived, way.other());
+    let inherited = parent.and_then(|parent| ends(parent, way)[0]);
+    let address = inherited.or(sent_from).or_else(|| match other {
+        Some(member) => member.address_towards(remote.or(sent_to)),
+        None => edit.compiler().address_towards(remote.or(sent_to)),
+    });
+    let address =
+        address.ok_or_else(|| Error::missing("the node has no address of the peer's family"))?;
+    let profile = profile_mut(context, way);
+    *match is_main {
+        true => &mut profile.tunnel_local_address,
+        false => &mut profile.relay.get_or_insert_default().tunnel_local_address,
+    } = Some(address.to_string());
+    Ok(())
+}
+
+fn assign_teid(
+    edit: &mut Edit,
+    context: &mut Context,
+    way: Direction,
+    is_main: bool,
+) -> Result<()> {
+    let own = own_profile(context, way).into_owned();
+    if !is_main {
+        let relay = own.relay.unwrap_or_default();
+        if relay.tunnel_identifier() == 0 {
+            let teid = free_teid(edit, parsed(&relay.tunnel_local_address));
+            profile_mut(context, way)
+                .relay
+                .get_or_insert_default()
+                .tunnel_identifier = Some(teid.0);
+        }
+        return Ok(());
+    }
+    let given = own.mobility_tunnel_parameters.unwrap_or_default();
+    if given.none() || given.r#type.is_some() || given.key.is_some() {
+        return Err(Error::invalid("assign-fteid-teid needs a GTP-U tunnel"));
+    }
+    if given.tunnel_identifier() == 0 {
+        let teid = free_teid(edit, parsed(&own.tunnel_local_address));
+        let tunnel = profile_mut(context, way)
+            .mobility_tunnel_parameters
+            .get_or_insert_default();
+        tunnel.tunnel_type.get_or_insert(GtpType::Gtpv1.into());
+        tunnel.tunnel_identifier = Some(teid.0);
+    }
+    Ok(())
+}
+
+/// The leaves that a command set can assign. The draft's output has no place for the others.
+fn assigned_values(context: &Context) -> Context {
+    let ends = |way| {
+        let profile = own_profile(context, way);
+        let tunnel = profile.mobility_tunnel_parameters.as_ref();
+        let tunnel = tunnel.filter(|tunnel| tunnel.tunnel_identifier.is_some());
+        let ends = Profile {
+            tunnel_local_address: profile.tunnel_local_address.clone(),
+            tunnel_remote_address: profile.tunnel_remote_address.clone(),
+            mobility_tunnel_parameters: tunnel.map(|tunnel| TunnelParameters {
+                tunnel_type: tunnel.tunnel_type,
+                tunnel_identifier: tunnel.tunnel_identifier,
+                ..TunnelParameters::default()
+            }),
+            relay: profile.relay.clone(),
+            ..Profile::default()
+        };
+        (ends != Profile::default()).then(|| ends.into())
+    };
+    let bare = |dpn: &DpnProfile| DpnProfile {
+        profile: None,
+        ..dpn.clone()
+    };
+    Context {
+        context_id: context.context_id.clone(),
+        delegated_ip_prefixes: context.delegated_ip_prefixes.clone(),
+        ul: ends(Direction::Uplink),
+        dl: ends(Direction::Downlink),
+        dpns: context.dpns.iter().map(bare).collect(),
+        ..Context::default()
+    }
+}

@@ -1,0 +1,125 @@
+//! The sessions that the data plane has for the contexts.
+
+use ipnet::IpNet;
+use kedge_model::{Error, Result, Serial};
+use pipeline_spec::{Action, SessionId};
+
+use super::grants::check_addresses;
+use super::policies::acquire_policy_set;
+use super::shared_rates::{agree_on_rates, share_rates};
+use super::{Edit, admission};
+use crate::compile::{Attachments, Bearer, Family};
+use crate::edit::derive::Work;
+use crate::installed::{InstalledBearer, InstalledSession};
+
+/// Slots go round here, which leaves room in a meter's id.
+const SLOTS: u32 = 1 << 24;
+
+/// Brings the session of this context in line with the state: puts it, or removes it.
+pub fn install(edit: &mut Edit, serial: Serial, work: &mut Work) -> Result<()> {
+    let is_parent = |key: &_| {
+        edit.state
+            .record(key)
+            .is_some_and(|record| !record.is_child)
+    };
+    let parent = edit.state.key(serial).filter(|key| is_parent(key));
+    let family = parent
+        .map(|key| Family::load(&edit.state, key))
+        .transpose()?;
+    let bearers = family
+        .as_ref()
+        .map(|family| edit.compiler().bearers(family));
+    let bearers = bearers.transpose()?.unwrap_or_default();
+    let old = edit.installed.sessions.get(&serial).cloned();
+
+    match (family.filter(|_| !bearers.is_empty()), &old) {
+        (Some(family), _) => put_session(edit, family, &bearers, old.as_ref(), work)?,
+        (None, Some(old)) => {
+            share_rates(edit, Some(old), None, work)?;
+            edit.installed.sessions.set(serial, None);
+            edit.tx.remove_session(SessionId(serial));
+        }
+        (None, None) => {}
+    }
+    for set in old
+        .iter()
+        .flat_map(|old| &old.bearers)
+        .filter_map(|bearer| bearer.policy)
+    {
+        edit.installed.policy_sets.release(set, &mut edit.tx);
+    }
+    Ok(())
+}
+
+fn put_session(
+    edit: &mut Edit,
+    mut family: Family,
+    bearers: &[Bearer],
+    old: Option<&InstalledSession>,
+    work: &mut Work,
+) -> Result<()> {
+    let stated = agree_on_rates(edit, &mut family, old)?;
+    let shared = share_rates(edit, old, Some((&family, &stated)), work)?;
+
+    let mut next_slot = old.map_or(0, |old| old.next_slot);
+    let mut installed = Vec::with_capacity(bearers.len());
+    let mut attachments = Vec::with_capacity(bearers.len());
+    for bearer in bearers {
+        let known = old.and_then(|old| old.bearer(bearer.serial));
+        let slot = known.map_or_else(|| take_slot(&mut next_slot, old), |known| known.slot);
+        let policy =
+            acquire_policy_set(edit, bearer, bearers).map_err(|error: Error| {
+                match error.path.is_empty() {
+                    true => error.at("vports").at(bearer.key.path()),
+                    false => error,
+                }
+            })?;
+        let policies = edit.installed.policy_sets.policies(policy);
+        attachments.push(Attachments { slot, policies });
+        let sent = bearer.legs.each_ref().map(|leg| match &leg.action {
+            Action::Tunnel(tunnel) if bearer.is_enabled => Some(Box::new(tunnel.clone())),
+            _ => None,
+        });
+        let serial = bearer.serial;
+        installed.push(InstalledBearer {
+            serial,
+            slot,
+            policy,
+            sent,
+        });
+    }
+
+    let mut session = edit
+        .compiler()
+        .session(&family, bearers, &attachments, &shared)?;
+    for set in installed.iter().filter_map(|bearer| bearer.policy) {
+        for &address in edit.installed.policy_sets.addresses(set) {
+            if !session.owns(address) {
+                session.prefixes.push(IpNet::from(address));
+            }
+        }
+    }
+    let serial = family.parent().serial;
+    check_addresses(edit, &family, &session)?;
+    let gbr = admission::guarantees(edit.tx.node(), &session, bearers, &attachments);
+    let installed = InstalledSession {
+        subscriber: session.subscriber,
+        bearers: installed.into(),
+        rates: stated.into(),
+        next_slot,
+    };
+    edit.installed.sessions.set(serial, Some(installed));
+    let tenant = &family.parent().key.tenant;
+    edit.tx.put_session(tenant, SessionId(serial), session, gbr);
+    Ok(())
+}
+
+/// A slot is not used again at once, so a new bearer never takes over another's counters.
+fn take_slot(next: &mut u32, old: Option<&InstalledSession>) -> u32 {
+    loop {
+        let slot = std::mem::replace(next, (*next + 1) % SLOTS);
+        if !old.is_some_and(|old| old.bearers.iter().any(|bearer| bearer.slot == slot)) {
+            return slot;
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! The FPC front end as a whole. [`Fpc`] holds its parts, and the modules here are plain functions
+//! that carry a request, an event or a stored record through them.
+
+mod clients;
+pub mod cluster;
+mod confirm;
+mod env;
+pub mod events;
+mod fpcp;
+mod gather;
+mod operations;
+pub mod records;
+pub mod restore;
+mod serving;
+mod sessions;
+mod trees;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use foldhash::HashSet;
+use kedge_core::cluster::Mail;
+use kedge_core::{Core, Transaction};
+use kedge_model::proto::{
+    ContextPage, DataTrees, EventType, ListContextsRequest, NodeEvent, Tenant,
+};
+use kedge_model::yang::Path;
+use kedge_model::{Id, Key, Kind, Notice, Result, limits};
+use pipeline_spec::{Fill, Time};
+
+pub use self::env::{Env, Others};
+pub use self::fpcp::{message, monitor_id};
+pub use self::gather::Interest;
+pub use self::serving::{Caller, Serving};
+use crate::compile::Site;
+use crate::counters::Counters;
+use crate::edit::{Cursors, Edit, Failure, Preemption};
+use crate::fpcp::LogicalPorts;
+use crate::installed::Installed;
+use crate::monitors::Monitors;
+use crate::notifications::Notifications;
+use crate::peers::Peers;
+use crate::requests::{Delayed, Repeats};
+use crate::state::{Record, State};
+use crate::view::{View, listing, tree};
+
+/// It does no I/O and reads no clock. Times are nanoseconds since 1970.
+pub struct Fpc {
+    state: State,
+    installed: Installed,
+    cursors: Cursors,
+    counters: Counters,
+    monitors: Monitors,
+    ports: LogicalPorts,
+    delayed: Delayed,
+    repeats: Repeats,
+    notifications: Notifications,
+    /// `None` outside a cluster.
+    site: Option<Site>,
+    peers: Peers,
+    /// Digests of the files that `kedge run` has applied.
+    applied: BTreeSet<u64>,
+    operators: Option<Vec<String>>,
+}
+
+/// Each write of a transaction, with the record that it replaced.
+type Writes = Vec<(Key, Option<Record>)>;
+
+impl Fpc {
+    pub fn new(core: &Core) -> Self {
+        Self {
+            state: State::new(),
+            installed: Installed::default(),
+            cursors: Cursors::default(),
+            counters: Counters::default(),
+            monitors: Monitors::default(),
+            ports: LogicalPorts::new(core.node().role),
+            delayed: Delayed::default(),
+            repeats: Repeats::default(),
+            notifications: Notifications::default(),
+            site: None,
+            peers: Peers::default(),
+            applied: BTreeSet::new(),
+            operators: None,
+        }
+    }
+
+    /// The certified clients that are operators. Until they are set, and while `default` is the
+    /// only tenant, every client may use the node's own trees, listings and counters.
+    pub fn set_operators(&mut self, operators: Vec<String>) {
+        self.operators = Some(operators);
+    }
+
+    /// Sets how often the contexts' counters are stored.
+    pub fn set_checkpoint(&mut self, interval: Duration) {
+        self.counters.interval = interval;
+    }
+
+    pub fn join(&mut self, now: Time, node: String, dpn: Id) {
+        self.state.set_home(Some(&dpn));
+        let roster = Vec::new();
+        (self.site, self.peers) = (Some(Site { node, dpn, roster }), Peers::new(now));
+    }
+
+    pub fn site(&self) -> Option<&Site> {
+        self.site.as_ref()
+    }
+
+    pub fn tenant_of(&self, client: &str) -> Id {
+        self.state.tenant_of(client)
+    }
+
+    /// The node at `path`, with its ancestors. Contexts are as their clients wrote them.
+    pub fn get(&self, core: &Core, path: &str) -> Result<DataTrees> {
+        let path = Path::parse::<DataTrees>(path, "")?;
+        let mut trees = match Monitors::is_in_list(&path) {
+            true => DataTrees::default(),
+            false => tree::read_trees(self.view(core), &path)?,
+        };
+        if path.is_empty() || tree::is_in_tenants(&path) {
+            let tenants = trees.tenants.take().unwrap_or_default().tenant;
+            trees.tenants = Some(self.monitors.with_monitors(&path, tenants)?);
+        }
+        path.get(&trees).ok_or_else(|| path.absent())
+    }
+
+    pub fn contexts(&self, core: &Core, request: &ListContextsRequest) -> Result<ContextPage> {
+        listing::contexts(self.view(core), request)
+    }
+
+    /// How many contexts there are, children included.
+    pub fn context_count(&self) -> usize {
+        self.state.count(Kind::Context)
+    }
+
+    /// How full the tables are.
+    pub fn fills(&self) -> [Fill; 5] {
+        let entities = |name, kind, limit| Fill::new(name, self.state.count(kind), limit);
+        [
+            entities("tenants", Kind::Tenant, limits::TENANTS),
+            entities("vports", Kind::Vport, limits::ENTITIES),
+            entities("policies", Kind::Policy, limits::ENTITIES),
+            Fill::new("monitors", self.monitors.total(), limits::MONITORS),
+            Fill::new("delayed", self.delayed.total(), limits::DELAYED_REQUESTS),
+        ]
+    }
+
+    /// How many entries the tables have. It returns to where it was when what was added is deleted.
+    pub fn entries(&self) -> usize {
+        let derived = self.installed.entries() + self.monitors.entries() + self.ports.entries();
+        self.state.keys_from(0).count() + self.state.index.len() + derived
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
+    pub fn deadline(&self, core: &Core) -> Option<Time> {
+        self.planned(core)
+            .into_iter()
+            .chain(self.monitors.next_turn())
+            .min()
+    }
+
+    /// The [`deadline`](Self::deadline) of what happens only once.
+    pub fn planned(&self, core: &Core) -> Option<Time> {
+        let requests = self.delayed.deadline().filter(|_| core.rights.shared);
+        requests
+            .into_iter()
+            .chain(self.monitors.next_scheduled())
+            .min()
+    }
+
+    /// Whether it has something to change that the nodes of a cluster share.
+    pub fn wants_turn(&self, now: Time) -> bool {
+        self.delayed.deadline().is_some_and(|due| due <= now) || !self.peers.refused.is_empty()
+    }
+
+    /// Runs the requests and the monitors that are due.
+    pub fn advance(&mut self, env: &mut Env, now: Time) {
+        operations::run_delayed(self, env, now);
+        self.with_monitors(env, |all, view, out| all.run_monitors(view, out, now));
+        cluster::expire_inquiries(self, env, now);
+        self.counters
+            .sweep(env.core, &self.state, &self.installed, now);
+    }
+
+    /// From now on each periodic or threshold monitor has one more turn, so that the deadlines end.
+    pub fn wind_down(&mut self) {
+        self.monitors.wind_down();
+    }
+
+    /// Has all counters stored, before the node stops or hands over.
+    pub fn checkpoint(&self, core: &mut Core) {
+        let sessions = self.installed.sessions.keys().copied();
+        self.counters.mark(core, &self.installed, sessions);
+    }
+
+    /// Forgets the replies that it keeps for repeated requests, when their changes are undone.
+    pub fn forget_replies(&mut self) {
+        self.repeats.clear();
+    }
+
+    pub fn take_notifications(&mut self) -> Vec<Notice> {
+        self.notifications.take()
+    }
+
+    pub fn take_mail(&mut self) -> Vec<Mail> {
+        std::mem::take(&mut self.peers.outbox)
+    }
+
+    fn view<'a>(&'a self, core: &'a Core) -> View<'a> {
+        View {
+            core,
+            state: &self.state,
+            installed: &self.installed,
+            counters: &self.counters,
+            site: self.site.as_ref(),
+            others: None,
+        }
+    }
+
+    /// Lends the monitors what they read and write, and has the ones that change stored.
+    fn with_monitors<T>(
+        &mut self,
+        env: &mut Env,
+        work: impl FnOnce(&mut Monitors, View, &mut Notifications) -> T,
+    ) -> T {
+        let view = View {
+            core: env.core,
+            state: &self.state,
+            installed: &self.installed,
+            counters: &self.counters,
+            site: self.site.as_ref(),
+            others: env.others.sessions(),
+        };
+        let result = work(&mut self.monitors, view, &mut self.notifications);
+        self.monitors
+            .take_changed()
+            .for_each(|slot| env.core.journal.mark(slot));
+        result
+    }
+
+    /// Runs `work` as one transaction, and then tells the other parts what it has changed.
+    fn transact<T>(
+        &mut self,
+        env: &mut Env,
+        now: Time,
+        work: impl FnOnce(&mut Edit) -> Result<T>,
+    ) -> Result<(T, Writes), Failure> {
+        let mut pause = |core: &mut Core| env.others.pause(core);
+        let edit = Edit {
+            tx: Transaction::new(env.core, Some(&mut pause)),
+            state: &mut self.state,
+            installed: &mut self.installed,
+            cursors: &mut self.cursors,
+            site: self.site.as_mut(),
+            counters: &self.counters,
+            monitors: &self.monitors,
+            options: env.options,
+            preemptions: Vec::new(),
+            reactivated: HashSet::default(),
+        };
+        let outcome = edit.run(work);
+        self.state.set_home(self.site.as_ref().map(|own| &own.dpn));
+        let (result, committed) = outcome?;
+        if !committed.orphans.is_empty() {
+            env.core.settle();
+        }
+        self.with_monitors(env, |all, view, out| {
+            all.end_orphans(view, committed.orphans);
+            for Preemption { context, by } in committed.preemptions {
+                let event = NodeEvent {
+                    event: Some(EventType::BearerPreempted.into()),
+                    tenant_id: Some(context.tenant.to_string()),
+                    context_id: Some(context.id.to_string()),
+                    preempted_by: Some(by.id.to_string()),
+                    ..NodeEvent::default()
+                };
+                all.raise(view, out, now, event, Some(&context));
+            }
+            all.announce_endings(out, now);
+        });
+        let written = || committed.writes.iter().map(|(key, _)| key);
+        for key in written().filter(|key| key.kind == Kind::Tenant) {
+            let tenant: Option<Tenant> = self.state.get(key);
+            if tenant.is_none() {
+                self.ports
+                    .remove_tenant(&key.tenant)
+                    .for_each(|slot| env.core.journal.mark(slot));
+            }
+            self.cursors
+                .keep_pools(&key.tenant, &tenant.unwrap_or_default().pools);
+        }
+        self.repeats.forget_changed(written());
+        Ok((result, committed.writes))
+    }
+}
