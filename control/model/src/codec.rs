@@ -15,6 +15,18 @@ const BUFFER_BYTES: usize = 512;
 /// How much of a stream is encoded before it is sent on.
 const YIELD_BYTES: usize = 32 << 10;
 
+/// The requests with lists that the agent puts to [`yang::check`] before it acts on them.
+const CHECKED: [&str; 8] = [
+    "ConfigureRequest",
+    "ConfigureBundlesRequest",
+    "EditRequest",
+    "RegisterMonitorRequest",
+    "DeregisterMonitorRequest",
+    "ProbeRequest",
+    "FpcpPortsRequest",
+    "FpcpDeleteRequest",
+];
+
 pub struct Strict<Sent, Received>(PhantomData<(Sent, Received)>);
 
 impl<Sent, Received> Default for Strict<Sent, Received> {
@@ -46,7 +58,12 @@ impl<Sent, Received: Model> Decoder for Strict<Sent, Received> {
         let bytes = source.copy_to_bytes(source.remaining());
         // The client has this codec too, and must read a newer node's replies.
         if Received::NAME.ends_with("Request") {
-            yang::scan::<Received>(&bytes)?;
+            let entries = yang::scan::<Received>(&bytes)?;
+            if CHECKED.contains(&Received::NAME)
+                && let Some(excerpt) = yang::refused_excerpt(&bytes, entries)
+            {
+                return Ok(Some(excerpt));
+            }
         }
         let message = Received::decode(bytes);
         message

@@ -6,9 +6,10 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
+use super::long_array::{LongArray, TREE_BYTES, outline};
 use crate::{Error, Result, limits};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub enum Json<'a> {
     Null,
     Bool(bool),
@@ -17,16 +18,32 @@ pub enum Json<'a> {
     Inexact(f64),
     Text(Cow<'a, str>),
     Array(Vec<Json<'a>>),
+    LongArray(Box<LongArray<'a>>),
     Object(Vec<(Cow<'a, str>, Json<'a>)>),
 }
 
 impl<'a> Json<'a> {
+    /// Checks all of the text. In a large one, the long arrays become [`Json::LongArray`].
     pub fn parse(text: &'a str) -> Result<Self> {
+        if text.len() <= TREE_BYTES {
+            return Self::parse_whole(text);
+        }
+        Self::read(text, false)?;
+        outline(text.trim())
+    }
+
+    /// Makes a tree of all of the text.
+    pub(super) fn parse_whole(text: &'a str) -> Result<Self> {
+        Self::read(text, true)
+    }
+
+    fn read(text: &'a str, keeps: bool) -> Result<Self> {
         if text.trim().is_empty() {
             return Err(Error::malformed("the request is empty"));
         }
         let mut parser = serde_json::Deserializer::from_str(text);
         let json = Reader {
+            keeps,
             depth: 0,
             values: &Cell::new(0),
         }
@@ -62,7 +79,7 @@ impl fmt::Display for Json<'_> {
             Self::Number(value) => value.fmt(f),
             Self::Inexact(value) => write!(f, "{value:?}"),
             Self::Text(text) => write!(f, "\"{text}\""),
-            Self::Array(_) => f.write_str("an array"),
+            Self::Array(_) | Self::LongArray(_) => f.write_str("an array"),
             Self::Object(_) => f.write_str("an object"),
         }
     }
@@ -70,6 +87,8 @@ impl fmt::Display for Json<'_> {
 
 #[derive(Clone, Copy)]
 struct Reader<'a> {
+    /// Without it the text is only checked, and arrays and objects come out empty.
+    keeps: bool,
     depth: usize,
     values: &'a Cell<usize>,
 }
@@ -144,7 +163,9 @@ impl<'a> Visitor<'a> for Reader<'_> {
     fn visit_seq<A: SeqAccess<'a>>(self, mut access: A) -> Result<Json<'a>, A::Error> {
         let (inside, mut values) = (self.deeper()?, Vec::new());
         while let Some(value) = access.next_element_seed(inside)? {
-            values.push(value);
+            if self.keeps {
+                values.push(value);
+            }
         }
         Ok(Json::Array(values))
     }
@@ -152,7 +173,9 @@ impl<'a> Visitor<'a> for Reader<'_> {
     fn visit_map<A: MapAccess<'a>>(self, mut access: A) -> Result<Json<'a>, A::Error> {
         let (inside, mut members) = (self.deeper()?, Vec::new());
         while let Some((Json::Text(name), value)) = access.next_entry_seed(inside, inside)? {
-            members.push((name, value));
+            if self.keeps {
+                members.push((name, value));
+            }
         }
         Ok(Json::Object(members))
     }

@@ -16,7 +16,7 @@ struct Step<'a> {
 pub fn line_of(text: &str, refusal: &str) -> Option<usize> {
     let steps = steps(refusal);
     steps.first()?;
-    let root = Json::parse(text).ok()?;
+    let root = Json::parse_whole(text).ok()?;
     let (mut node, mut name) = (&root, None);
     for step in &steps {
         match step.find(node) {

@@ -4,8 +4,10 @@
 //! tree needs only a proto file.
 
 mod check;
+mod excerpt;
 mod json;
 mod locate;
+mod long_array;
 mod merge;
 mod nearest;
 mod path;
@@ -16,6 +18,7 @@ mod schema;
 mod wire;
 mod write;
 
+pub(crate) use excerpt::refused_excerpt;
 pub use json::Json;
 pub use locate::line_of;
 pub use nearest::nearest;
@@ -42,9 +45,11 @@ pub fn read<M: Model>(json: &Json<'_>, module: &str) -> Result<M> {
     Ok(decode(&check::canonical(message, &bytes, module)?))
 }
 
-/// Refuses an encoded message that has an unknown field, or too many list entries to decode.
-pub fn scan<M: Model>(bytes: &[u8]) -> Result<()> {
-    scan::scan(schema::of::<M>(), bytes, &mut 0)
+/// Refuses an encoded message that has an unknown field, or too many list entries to decode. Gives
+/// the number of its list entries.
+pub fn scan<M: Model>(bytes: &[u8]) -> Result<usize> {
+    let mut entries = 0;
+    scan::scan(schema::of::<M>(), bytes, &mut entries).map(|()| entries)
 }
 
 /// [`read`] from text, for a message whose top-level fields name their modules.

@@ -90,11 +90,19 @@ fn put_members(
             true => field.name.clone(),
             false => format!("{module}:{}", field.name),
         };
+        let mut put_entry = |position, entry: &Json<'_>| {
+            put_value(out, field, entry, module)
+                .map_err(|error| error.at(name() + &label(field, entry, position)))
+        };
         match json {
             Json::Array(entries) if field.repeated => {
                 for (position, entry) in entries.iter().enumerate() {
-                    put_value(out, field, entry, module)
-                        .map_err(|error| error.at(name() + &label(field, entry, position)))?;
+                    put_entry(position, entry)?;
+                }
+            }
+            Json::LongArray(array) if field.repeated => {
+                for (position, entry) in array.entries().enumerate() {
+                    put_entry(position, &entry.map_err(|error| error.at(name()))?)?;
                 }
             }
             _ => put_value(out, field, json, module).map_err(|error| error.at(name()))?,
@@ -174,7 +182,7 @@ fn truth(field: &Field, json: &Json<'_>) -> Result<bool> {
         Json::Bool(value) => Ok(*value),
         Json::Text(text) if text.eq_ignore_ascii_case("true") => Ok(true),
         Json::Text(text) if text.eq_ignore_ascii_case("false") => Ok(false),
-        Json::Array(values) if empty && values[..] == [Json::Null] => Ok(true),
+        Json::Array(values) if empty && matches!(values[..], [Json::Null]) => Ok(true),
         Json::Object(members) if empty && members.is_empty() => Ok(true),
         Json::Null if empty => Ok(true),
         _ if empty => Err(expected("[null]", json)),

@@ -92,6 +92,10 @@ pub fn new_path(path: &str) -> String {
 pub fn read(name: &str, json: &mut Json<'_>) -> Result<()> {
     match json {
         Json::Array(entries) => entries.iter_mut().try_for_each(|entry| read(name, entry)),
+        Json::LongArray(array) => {
+            array.set_translation(name, read);
+            Ok(())
+        }
         Json::Text(target) if name == "target" => {
             *target = new_path(target).into();
             Ok(())
