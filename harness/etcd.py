@@ -69,6 +69,10 @@ class Etcd:
             "listen-peer-urls": peers[member],
             "initial-advertise-peer-urls": peers[member],
             "initial-cluster": ",".join(f"{number}={url}" for number, url in enumerate(peers)),
+            # A member that comes back from a partition then causes no election.
+            "pre-vote": "true",
+            # Only processes are killed here, and a busy disk must not cost etcd its leader.
+            "unsafe-no-fsync": "true",
         }
         if self._tls:
             options |= {

@@ -10,9 +10,9 @@ from tests.cluster.nodes import Cluster  # noqa: E402
 
 @pytest.fixture(scope="package")
 def etcd(tmp_path_factory):
-    """Each cluster has a prefix of its own in it."""
+    """Each cluster has a prefix of its own in it. One member holds no elections under load."""
     with ExitStack() as owner:
-        yield Etcd(owner, tmp_path_factory.mktemp("etcd"))
+        yield Etcd(owner, tmp_path_factory.mktemp("etcd"), size=1)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import re
 from functools import cached_property
 
-from harness import KEDGE, Failure, config, fpc
+from harness import KEDGE, config, fpc
 from harness.fpc import GPP, Tunnel
 from harness.netns import Namespace, wait_until
 from harness.node import Node
@@ -13,7 +13,9 @@ from tests.restconf.api import CONFIGURE, MOBILITY, OPERATIONS, Api
 
 METRICS_PORT = 9152
 # Each DPN's address on the access side.
-ADDRESSES = {"a": "192.0.2.1", "b": "192.0.2.11", "c": "192.0.2.21"}
+ADDRESSES = {"a": "192.0.2.1", "b": "192.0.2.11", "c": "192.0.2.21", "d": "192.0.2.31"}
+# It outlasts every wait, so it lapses only in a test that asks for a shorter one.
+LEASE = "600s"
 POOL = {"tenant-id": "default", "kedge:pools": [{"name": "v4", "prefix": "100.65.0.0/16"}]}
 
 
@@ -77,13 +79,26 @@ class Member(Node):
         return self.home.start(KEDGE, *words, "--endpoint=http://127.0.0.1:50051")
 
     def status(self):
-        try:
-            return self.show("cluster")
-        except Failure as failure:
-            # A read shares the fate of the writes that it has seen, as when etcd has just gone.
-            if "cannot be stored" not in str(failure):
-                raise
-            return self.show("cluster")
+        return self.show("cluster")
+
+    def wait_for_members(self, *names):
+        def known():
+            return {own["node"] for own in self.status()["members"]}
+
+        wait_until(lambda: known() == set(names), f"{self.name} to know just {names}")
+
+    def wait_until_cut_off(self):
+        wait_until(lambda: "etcd at" in (self.status().get("cause") or ""), "etcd to be lost")
+
+    def wait_for_downlink_packets(self, name, count):
+        """A packet may be seen on the wire before it is counted."""
+
+        def counted():
+            [context] = self.send(header(fpc.delete(name), op_type="query"))["kedge:contexts"]
+            return int(context["kedge:counters"]["dl"].get("packets", 0))
+
+        wait_until(lambda: counted() >= count, f"{count} packets of {name}")
+        assert counted() == count
 
     def wait_for(self, **wanted):
         self._process.wait_for(lambda: wanted.items() <= self.status().items(), f"be {wanted}")
@@ -148,7 +163,7 @@ class Cluster:
         # Each node tries another member of etcd first.
         turn = number % len(self.etcd.urls)
         urls = self.etcd.urls[turn:] + self.etcd.urls[:turn]
-        own = {"etcd": urls, "prefix": self.prefix, "node": name, "dpn": dpn}
+        own = {"etcd": urls, "prefix": self.prefix, "node": name, "dpn": dpn, "lease": LEASE}
         settings = config.example(cluster=own | section, gtp={"echo": {"enabled": False}})
         settings["port"][0]["addresses"] = [f"{ADDRESSES[name[0]]}/24"]
         for index, port in enumerate(settings["port"]):

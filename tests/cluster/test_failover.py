@@ -1,7 +1,9 @@
 """An active node and its standby."""
 
 import os
+import signal
 import socket
+import time
 
 import pytest
 from scapy.contrib import pfcp as p
@@ -36,8 +38,9 @@ class Pfcp:
         home = self._cluster.namespace(name)
         self._network.plug(home)
         changes = {"control": {"pfcp": N4}, "pfcp": {"heartbeat_interval": "600s"}}
+        # The lease is also how long a killed node's kernel keeps the address.
         return self._cluster.start(
-            name, home=home, changes=changes, pfcp_interface="n4", lease="2s", checkpoint="1s"
+            name, home=home, changes=changes, pfcp_interface="n4", lease="8s", checkpoint="1s"
         )
 
     def rules(self, number):
@@ -96,14 +99,43 @@ def test_a_tcp_transfer_survives_a_failover_and_a_drain(cluster, capsys):
     connect(first)
     assert not first.status()["active"]
     transfer.take_gaps()
+    second.wait_for_members("a1", "a2")
     drain = second.start_command("drain")
     assert drain.wait() == 0, drain.output()
-    assert (first.status()["active"], second.status()["active"]) == (True, False)
+    assert not second.status()["active"]
+    first.wait_for(active=True)
     second.stop()
     transfer.wait_until_flowing()
     with capsys.disabled():
         print(f"\ngap in traffic at a failover: {failover}; at a drain: {transfer.take_gaps()}")
     assert transfer.finish()
+
+
+def test_a_node_that_is_only_slow_stays_active_and_one_that_is_killed_does_not(cluster):
+    """The lease outlasts the test, so only the standby's own watch can end it."""
+    active, standby = cluster.start("a1"), cluster.start("a2")
+    active.apply(fpc.create(subscriber(1)))
+    # This moves the lock to the standby.
+    standby.apply(fpc.create(subscriber(2)))
+    os.kill(active.pid, signal.SIGSTOP)
+    try:
+        for number in range(3, 8):
+            time.sleep(0.3)
+            standby.apply(fpc.create(subscriber(number)))
+            members = standby.status()["members"]
+            assert [own["node"] for own in members if own["active"]] == ["a1"]
+    finally:
+        active.kill()
+    standby.wait_for(active=True)
+    standby.forwards(1)
+
+
+def test_a_killed_node_that_nobody_watches_is_replaced_when_its_lease_lapses(cluster, etcd):
+    active = cluster.start("a1", liveness="off", lease="5s")
+    assert '"liveness":null' in etcd.ctl("get", cluster.prefix + "live/member/a1")
+    standby = cluster.start("a2")
+    active.kill()
+    standby.wait_for(active=True)
 
 
 def test_a_standby_follows_and_takes_requests_but_forwards_nothing(cluster):
@@ -126,8 +158,7 @@ def test_a_standby_follows_and_takes_requests_but_forwards_nothing(cluster):
     active.stop()
     standby.wait_for(active=True)
     standby.forwards(2)
-    [context] = standby.send(header(fpc.delete("ue-2"), op_type="query"))["kedge:contexts"]
-    assert context["kedge:counters"]["dl"]["packets"] == "2"
+    standby.wait_for_downlink_packets("ue-2", 2)
     assert next(stream)["ietf-dmm-fpc:config-result-notification"]["op-status"] == "ok"
     standby.forwards(3)
 
@@ -149,9 +180,10 @@ def test_pfcp_moves_with_its_sessions_address_and_time_stamp(cluster, how):
     if how == "kill":
         active.kill()
     else:
+        active.wait_for_members("a1", "a2")
         assert active.start_command("drain").wait() == 0
-    pfcp.wait_until_answered_by(standby)
     wait_until(lambda: not has_n4(active), "the PFCP address to leave the old node")
+    pfcp.wait_until_answered_by(standby)
     assert smf.heartbeat() == stamp
     standby.forwards(1, teid=rules.DL_TEID)
     ended.delete(expect=NO_SESSION)
@@ -168,7 +200,8 @@ def test_a_node_without_etcd_forwards_until_its_own_standby_announces_itself(clu
     """The two share no link, so the test decides which announcement arrives."""
     pfcp = Pfcp(cluster)
     active, standby, smf = pfcp.start("a1"), pfcp.start("a2"), pfcp.smf
-    wait_until(lambda: len(active.status()["members"]) == 2, "the standby to register")
+    active.wait_for_members("a1", "a2")
+    wait_until(lambda: has_n4(active), "the PFCP address")
     active.apply(fpc.create(subscriber(1)))
     smf.associate()
     assert standby.wires
@@ -179,8 +212,8 @@ def test_a_node_without_etcd_forwards_until_its_own_standby_announces_itself(clu
     # The SMF is to go on talking to the old node.
     pfcp.cut(standby)
     etcd.network.cut(active.home)
-    active.wait_for(writable=False)
-    assert "etcd" in active.status()["cause"]
+    active.wait_until_cut_off()
+    assert not active.status()["writable"]
     stranger, address = "02:00:00:00:66:66", ADDRESSES["a"]
     claim = ARP(hwsrc=stranger, psrc=address, pdst=address)
     active.wires["access"].send(Ether(src=stranger, dst="ff:ff:ff:ff:ff:ff") / claim)

@@ -7,7 +7,7 @@ import pytest
 
 from harness import fpc
 from harness.etcd import Etcd
-from tests.cluster.nodes import Cluster, subscriber
+from tests.cluster.nodes import LEASE, Cluster, subscriber
 
 
 def certificates(folder):
@@ -34,7 +34,7 @@ def nodes(tmp_path_factory):
     with ExitStack() as owner:
         etcd = Etcd(owner, tmp_path_factory.mktemp("secure"), size=1, tls=pem)
         cluster = Cluster(owner, tmp_path_factory.mktemp("cluster"), etcd)
-        etcd.ctl("put", "/newer/format", "2")
+        etcd.ctl("put", "/newer/format", "99")
 
         def launch(name, **changes):
             return cluster.launch(name, **{"tls": tls, "lease": "2s"} | changes)
@@ -42,13 +42,14 @@ def nodes(tmp_path_factory):
         started = {
             "suspicious": launch("b", tls=tls | {"ca": str(pem / "other-ca.pem")}),
             "anonymous": launch("c", tls={"ca": tls["ca"]}),
-            "member": launch("a", lease="10s"),
+            "member": launch("a", lease=LEASE),
         }
         started["member"].wait_until_ready()
         yield started | {
             "namesake": launch("a"),
             "unlike": launch("b2", dpn="a"),
             "older": launch("c2", prefix="/newer/"),
+            "unwatchable": launch("d", liveness="10.0.9.9:7400"),
             "etcd": etcd,
         }
         cluster.stop()
@@ -62,8 +63,8 @@ def test_a_node_with_a_certificate_stores_its_changes(nodes):
 
 
 def test_a_newer_format_is_left_untouched(nodes):
-    assert "format version 2, from a newer release" in nodes["older"].failure()
-    assert nodes["etcd"].ctl("get", "--prefix", "/newer/").split() == ["/newer/format", "2"]
+    assert "format version 99, from a newer release" in nodes["older"].failure()
+    assert nodes["etcd"].ctl("get", "--prefix", "/newer/").split() == ["/newer/format", "99"]
 
 
 @pytest.mark.parametrize(
@@ -72,6 +73,7 @@ def test_a_newer_format_is_left_untouched(nodes):
         ("unlike", "a standby needs the same"),
         ("suspicious", "UnknownIssuer"),
         ("anonymous", "cannot join the cluster: etcd at https://10.0.0.1:2379"),
+        ("unwatchable", "`liveness` in [cluster] is 10.0.9.9:7400"),
         ("namesake", "another node has the name 'a'"),
     ],
 )

@@ -1,9 +1,16 @@
 """Keeping within etcd's limits."""
 
+import json
+from base64 import b64decode
+
 import pytest
 
 from harness import Failure, fpc
+from harness.netns import wait_until
 from tests.cluster.nodes import header, subscriber
+from tests.monitoring.tools import get
+from tests.pfcp import rules
+from tests.pfcp.smf import UPF, Smf
 from tests.restconf.api import CONFIGURE, MOBILITY
 
 ETCD_REQUEST_BYTES = 1536 << 10
@@ -19,6 +26,8 @@ def test_a_change_larger_than_a_request_of_etcd_and_a_node_that_missed_a_compact
     a, b, c = cluster.start_all("a", "b", "c")
     c.apply(fpc.create(subscriber(1, "c"), subscriber(2, "c")))
     c.forwards(1)
+    # This takes the lock from the node that is about to be cut off.
+    a.add_pool()
     log = cluster.prefix + "log/shared/"
     first_entry, revision = etcd.keys(log)[0], etcd.statuses()[0]["header"]["revision"]
     etcd.network.cut(c.home)
@@ -36,7 +45,7 @@ def test_a_change_larger_than_a_request_of_etcd_and_a_node_that_missed_a_compact
     with pytest.raises(Failure, match="compacted"):
         etcd.ctl("get", f"--rev={revision}", first_entry)
 
-    c.wait_for(writable=False)
+    c.wait_until_cut_off()
     etcd.network.mend(c.home)
     c.wait_for(writable=True)
     contexts = a.contexts()
@@ -61,3 +70,46 @@ def test_a_full_cluster_refuses_growth_and_takes_deletes(cluster):
     b.api.configure(fpc.create(subscriber(2, "b"), *more))
     b.forwards(2)
     assert 75_000 < b.status()["bytes"] <= 100_000
+
+
+def test_usage_is_stored_at_the_limit_and_a_full_node_is_not_ready(cluster):
+    node = cluster.start("a", max_bytes=50_000, checkpoint="100ms")
+    node.api.configure(fpc.create(subscriber(1), *bulky(40)))
+    # Ever smaller contexts fill the store to within less than a record of usage.
+    for size in (1000, 100, 10, 1):
+        for number in range(20):
+            filler = fpc.context(f"f{size}-{number}") | {"kedge:service": "x" * size}
+            if node.api("POST", CONFIGURE, fpc.create(filler)).status == 503:
+                break
+    for size in range(2, 100):
+        update = fpc.update(fpc.context("ue-1") | {"kedge:service": "x" * size})
+        if node.api("POST", CONFIGURE, update).status == 503:
+            break
+    assert node.status()["bytes"] >= 49_990
+    assert "max_bytes" in get(node.home, "/readyz")[1]
+    assert "max_bytes" in node.log()
+
+    node.forwards(1)
+    wait_until(lambda: node.status()["bytes"] > 50_000, "a checkpoint to pass the limit")
+    node.api.configure(fpc.delete("bulky-0"))
+    wait_until(lambda: get(node.home, "/readyz")[0] == 200, "readiness to pass")
+
+
+def test_the_logs_of_four_dpns_stay_within_five_times_the_records(cluster, etcd):
+    changes = {"control": {"pfcp": UPF}, "pfcp": {"heartbeat_interval": "600s"}}
+    nodes = cluster.start_all(*"abcd", changes=changes)
+    nodes[0].api.configure(header(fpc.create(*bulky(700)), session_state="incomplete"))
+    records = shared = nodes[0].status()["bytes"]
+    # Each of these makes the session's record larger, and every change writes all of it again.
+    fars = [rules.far(number, rules.ACCESS, rules.outer(number)) for number in range(2, 129)]
+    for node in nodes:
+        assert node.api.get(MOBILITY + "/contexts=bulky-0").status == 200
+        smf = Smf(node.home, "127.0.0.4")
+        smf.associate()
+        session = smf.establish(rules.pdr(1, rules.CORE, rules.ue(to=True), far=2), *fars)
+        own = node.status()["bytes"] - shared
+        records += own
+        for teid in range(1, 1 + shared * 5 // 4 // own):
+            session.modify(rules.update_far(2, rules.outer(teid)))
+    logs = json.loads(etcd.ctl("get", "--prefix", "--write-out=json", cluster.prefix + "log/"))
+    assert sum(len(b64decode(entry["value"])) for entry in logs["kvs"]) <= 5 * records

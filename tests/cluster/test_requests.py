@@ -16,12 +16,16 @@ RESULT = "ietf-dmm-fpc:config-result-notification"
 GROUPS = {"a": ["west"], "b": ["east"], "c": ["east", "edge"]}
 
 
-@pytest.fixture(scope="module")
-def three(shared_cluster):
-    launched = [shared_cluster.launch(name, groups=own) for name, own in GROUPS.items()]
-    a, *_ = shared_cluster.wait_until_joined(*launched)
+def start_three(cluster):
+    launched = [cluster.launch(name, groups=own) for name, own in GROUPS.items()]
+    a, *_ = cluster.wait_until_joined(*launched)
     a.add_pool()
     return launched
+
+
+@pytest.fixture(scope="module")
+def three(shared_cluster):
+    return start_three(shared_cluster)
 
 
 @pytest.fixture
@@ -130,8 +134,9 @@ def test_what_one_dpn_refuses_is_undone_on_all(nodes):
     assert "DPN 'z' has no active node" in unknown["error-info"]
 
 
-def test_assign_dpn_picks_by_group_and_load(nodes):
-    a, b, _ = nodes
+def test_assign_dpn_picks_by_group_and_load(cluster):
+    """Loads are reported late, so those of an earlier test could still come in a shared cluster."""
+    a, b, _ = nodes = start_three(cluster)
     groups = [{"dpn-group-id": name} for name in ("west", "east", "edge", "empty")]
     tenant = {"tenant-id": "default", "fpc-topology": {"dpn-groups": groups}}
     a.apply({"ietf-dmm-fpc:tenants": {"tenant": [tenant]}})
@@ -170,20 +175,20 @@ def test_queries_probes_and_monitors_reach_the_node_that_counts(nodes):
     b.api.configure(fpc.create(subscriber(6, "b")))
     for _ in range(3):
         b.forwards(6)
-    [context] = a.send(header(fpc.delete("ue-6"), op_type="query"))["kedge:contexts"]
-    assert context["kedge:counters"]["dl"]["packets"] == "3"
+    a.wait_for_downlink_packets("ue-6", 3)
 
     stream = a.api.listen("?client-id=smf-1")
     client = {"kedge:client-id": "smf-1"}
     monitor = {"monitor-id": "usage", "target": "ue-6/dl/packets", "period": 100}
     assert a.api.invoke("ietf-dmm-fpc:event_register", client | monitor).status == 200
-    notes = (own["ietf-dmm-fpc:notify"] for own in stream)
+    notes = (own.get("ietf-dmm-fpc:notify", {}) for own in stream)
     reports = (own for own in notes if "monitor-id" in own)
     first = [next(reports) for _ in range(4)]
     # Only the node that has the context reports, so no node's zero is among them.
     assert [own["kedge:value"] for own in first] == ["3"] * 4
 
     b.forwards(6)
+    b.wait_for_downlink_packets("ue-6", 4)
     probed = c.api.invoke("ietf-dmm-fpc:probe", client | {"targets": [{"target": "usage"}]})
     assert [own["value"] for own in probed.value["kedge:reports"]] == ["4"]
 
@@ -196,11 +201,14 @@ def test_a_delayed_operation_runs_once(nodes):
     """A second run of a create would be refused, and notified as well."""
     a, b, _ = nodes
     stream = b.api.listen()
-    for number, node in enumerate(nodes):
-        request = header(fpc.create(subscriber(number + 1, node.dpn)), delay=300)
-        assert node.send(request)["result"] == "ok-notify-follows"
-    a.send(header(fpc.create(subscriber(9)), delay=900))
-    results = list(islice((own[RESULT] for own in stream if RESULT in own), 4))
+    creates = [(node, subscriber(number + 1, node.dpn), 300) for number, node in enumerate(nodes)]
+    op_ids = []
+    for node, context, delay in (*creates, (a, subscriber(9), 900)):
+        reply = node.send(header(fpc.create(context), delay=delay))
+        assert reply["result"] == "ok-notify-follows"
+        op_ids.append(reply["op-id"])
+    results = (own[RESULT] for own in stream if own.get(RESULT, {}).get("op-id") in op_ids)
+    results = list(islice(results, 4))
     assert [own["op-status"] for own in results] == ["ok"] * 4
     names = sorted(own["contexts"][0]["context-id"] for own in results)
     assert names == ["ue-1", "ue-2", "ue-3", "ue-9"]

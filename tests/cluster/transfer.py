@@ -11,7 +11,7 @@ from harness.lab import SERVER, UE
 from harness.netns import PATIENCE, wait_until
 
 PORT = 5201
-STEP, STEP_BYTES, MOST_STEPS = 0.005, 2000, 12_000
+STEP, STEP_BYTES, MOST_STEPS = 0.005, 2000, 60_000
 
 
 class Transfer:

@@ -1,21 +1,18 @@
 """Health, readiness, the watchdog and the log."""
 
-import ctypes
 import json
 import os
 import resource
 import signal
 import socket
-from contextlib import contextmanager
 from pathlib import Path
 
 from harness import EXAMPLES, KEDGE, config
 from harness.netns import PATIENCE, wait_until
 from harness.node import Node
+from harness.process import thread_held
 from tests.monitoring.tools import get
 
-PTRACE_DETACH, PTRACE_SEIZE, PTRACE_INTERRUPT = 17, 0x4206, 0x4207
-WAIT_FOR_THREADS = 0x40000000
 WELL = [(200, "healthy\n"), (200, "ready\n")]
 
 
@@ -28,23 +25,6 @@ def run(home, settings, *options):
     process = home.start(KEDGE, "run", "--config", file, *options, RUNTIME_DIRECTORY=".")
     process.wait_for(lambda: "kedge is ready" in process.output(), "start")
     return process, file
-
-
-@contextmanager
-def a_worker_held(pid):
-    """Stops one thread as a debugger would. The others run on."""
-    tasks = Path(f"/proc/{pid}/task").iterdir()
-    [thread] = [int(task.name) for task in tasks if "worker" in (task / "comm").read_text()]
-    ptrace = ctypes.CDLL(None, use_errno=True).ptrace
-    for request in (PTRACE_SEIZE, PTRACE_INTERRUPT):
-        assert ptrace(request, thread, None, None) == 0, os.strerror(ctypes.get_errno())
-    os.waitpid(thread, WAIT_FOR_THREADS)
-    try:
-        yield
-    finally:
-        # If the process has ended, its parent hears of that only once the thread is collected.
-        if ptrace(PTRACE_DETACH, thread, None, None):
-            os.waitpid(thread, WAIT_FOR_THREADS)
 
 
 def test_the_probes_pass_by_the_time_that_the_service_manager_is_told(namespace):
@@ -64,11 +44,11 @@ def test_a_stalled_worker_fails_the_probes_and_one_that_stays_so_ends_the_proces
     node, _ = run(home, config.example(dpdk={"workers": [core], "stall_timeout": "5s"}))
     resource.prlimit(node.pid, resource.RLIMIT_CORE, (0, 0))
     cause = f"the worker on core {core} has stalled"
-    with a_worker_held(node.pid):
+    with thread_held(node.pid, "worker"):
         wait_until(lambda: probes(home) == [(503, f"{cause}\n")] * 2, "the probes to fail")
     wait_until(lambda: probes(home) == WELL, "the probes to pass")
 
-    with a_worker_held(node.pid):
+    with thread_held(node.pid, "worker"):
         status = Path(f"/proc/{node.pid}/status")
         wait_until(lambda: "\nState:\tZ" in status.read_text(), "the process to end")
     assert node.wait() == -signal.SIGABRT

@@ -174,7 +174,9 @@ def test_a_flood_of_echo_requests_draws_few_replies(flood):
 
 def arp_request(number):
     mac = f"02:00:00:00:09:{number:02x}"
-    return Ether(src=mac, dst="ff:ff:ff:ff:ff:ff") / ARP(hwsrc=mac, psrc=f"192.0.2.{number}", pdst=NODE[4])
+    return Ether(src=mac, dst="ff:ff:ff:ff:ff:ff") / ARP(
+        hwsrc=mac, psrc=f"192.0.2.{number}", pdst=NODE[4]
+    )
 
 
 def echo_request(number):

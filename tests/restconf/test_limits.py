@@ -2,47 +2,23 @@
 
 import resource
 import socket
-import struct
 from contextlib import ExitStack, suppress
 
 import pytest
 
 from harness import EXAMPLES, config
+from harness.http2 import PREFACE, Channel, prefix
 from tests.restconf.api import CONFIGURE, GRPC_PORT, JSON, STREAM, TENANTS, UE_1, Api
 
 CONNECTIONS = 1024
-PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+PORTS, WATCH = "/kedge.v1.Agent/ListPorts", "/kedge.v1.Agent/Watch"
+# The value "11" of `grpc-status`, in HPACK's Huffman code.
+OUT_OF_RANGE = b"\x82\x08\x7f"
 
 
 def post(length):
     head = f"POST {CONFIGURE} HTTP/1.1\r\nHost: localhost\r\nContent-Type: {JSON}\r\n"
     return f"{head}Content-Length: {length}\r\n\r\n".encode()
-
-
-def frame(kind, flags, stream, payload=b""):
-    return len(payload).to_bytes(3, "big") + struct.pack("!BBI", kind, flags, stream) + payload
-
-
-def grpc_call(message):
-    """The start of a connection with a call of Configure that does not end."""
-    headers = {
-        ":method": "POST",
-        ":scheme": "http",
-        ":path": "/kedge.v1.Agent/Configure",
-        "content-type": "application/grpc",
-    }
-    texts = [[bytes([len(text)]) + text.encode() for text in pair] for pair in headers.items()]
-    block = b"".join(b"\0" + name + value for name, value in texts)
-    return PREFACE + frame(4, 0, 0) + frame(1, 4, 1, block) + frame(0, 0, 1, message)
-
-
-def wait_for_the_end_of_the_call(link):
-    with link.makefile("rb") as frames:
-        while True:
-            head = frames.read(9)
-            frames.read(int.from_bytes(head[:3], "big"))
-            if head[3] == 1 and head[4] & 1:
-                return
 
 
 def sent(api, data):
@@ -101,16 +77,20 @@ def test_too_much_is_refused_at_once(node, api):
     assert api.get("/restconf", Padding="x" * 40_000).status == 431
     api.get(f"{TENANTS}/tenant={'x' * 2000}").refuses(400, "invalid-value", "1024")
 
-    with sent(Api(node.home, GRPC_PORT), grpc_call(struct.pack("!BI", 0, 65 << 20))) as link:
-        link.settimeout(8)
-        wait_for_the_end_of_the_call(link)
+    channel = Channel(node.home)
+    stream = channel.begin()
+    channel.send(stream, prefix(65 << 20))
+    channel.wait(stream)
+    assert OUT_OF_RANGE in channel.ended[stream]
 
 
 def test_stalled_clients_hold_up_nobody_and_are_dropped(node, api):
     grpc = Api(node.home, GRPC_PORT)
     silent = [api.connect(), sent(api, b"GE"), grpc.connect(), sent(grpc, PREFACE[:9])]
     in_body = sent(api, post(1000) + b"{")
-    in_message = sent(grpc, grpc_call(struct.pack("!BI", 0, 1000)))
+    channel = Channel(node.home)
+    in_message = channel.begin()
+    channel.send(in_message, prefix(1000))
 
     api.configure(EXAMPLES / "attach.json")
     node.apply(EXAMPLES / "detach.json")
@@ -120,7 +100,7 @@ def test_stalled_clients_hold_up_nobody_and_are_dropped(node, api):
 
     in_body.settimeout(60)
     assert in_body.recv(4096).startswith(b"HTTP/1.1 408")
-    wait_for_the_end_of_the_call(in_message)
+    channel.wait(in_message)
     assert all(is_closed(link) for link in silent)
 
 
@@ -150,3 +130,24 @@ def test_connections_are_limited_and_silent_ones_make_way(many_files, start):
             assert is_closed(refused)
         link.shutdown(socket.SHUT_WR)
         assert is_closed(link)
+
+
+def test_the_idlest_grpc_connection_gives_way_and_a_stream_does_not(many_files, start):
+    node = start(config.example())
+
+    def client():
+        channel = Channel(node.home)
+        assert channel.call(b"", PORTS)
+        return channel
+
+    watcher = Channel(node.home)
+    watcher.listen(WATCH)
+    oldest, *others = [client() for _ in range(CONNECTIONS - 1)]
+    assert oldest.call(b"", PORTS)
+    # Neither has had a reply when the other comes.
+    newcomers = [Channel(node.home), Channel(node.home)]
+    for channel in (*newcomers, watcher, oldest, others[2]):
+        assert channel.call(b"", PORTS)
+    for idlest in others[:2]:
+        with pytest.raises(ConnectionError):
+            idlest.call(b"", PORTS)

@@ -16,8 +16,9 @@ use super::subscriptions::{Subscribers, Subscription};
 use super::{FrontEnd, Latencies};
 use crate::Agent;
 
-/// A read waits this long for what other nodes have stored, and then takes what the node has.
-const CATCH_UP: Duration = Duration::from_secs(1);
+/// A read waits this long for what other nodes have stored, and then takes what the node has. By
+/// then a silent etcd counts as out of reach, and reads no longer wait for it.
+const CATCH_UP: Duration = Duration::from_secs(3);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unavailable {

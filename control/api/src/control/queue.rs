@@ -92,6 +92,11 @@ impl JobQueue {
         self.jobs.iter().find_map(|jobs| jobs.try_recv().ok())
     }
 
+    /// Whether the thread has been woken since it last waited or asked.
+    pub fn take_wake(&self) -> bool {
+        self.wake.try_recv().is_ok()
+    }
+
     /// Waits for a job. It gives `None` if it is woken or the time is up.
     pub fn next(&self, timeout: Duration) -> Option<Job> {
         let [urgent, normal] = &self.jobs;

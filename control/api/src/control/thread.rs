@@ -140,6 +140,7 @@ impl ControlThread {
     fn run_batch(&mut self) -> bool {
         let due = self.agent.deadline().map_or(TICK, |at| at - now());
         let mut next = self.queue.next(due.min(TICK));
+        self.queue.take_wake();
         self.poll_store();
         while let Some(work) = self.parked.pop_front() {
             if let Some(work) = self.try_change(work, now()) {
@@ -161,6 +162,10 @@ impl ControlThread {
             time = now();
             let has_time = goes_on && time - start <= BATCH_TIME;
             next = has_time.then(|| self.queue.try_next()).flatten();
+            // A job sees all that the store had before the job was queued.
+            if next.is_some() && self.queue.take_wake() {
+                self.poll_store();
+            }
         }
         self.agent.settle();
         self.reads.drain(..).for_each(|respond| respond(None));

@@ -34,6 +34,10 @@ impl Received {
                 let status = StatusCode::PAYLOAD_TOO_LARGE;
                 return Err(Problem::new(status, "too-big", cause));
             }
+            // Growing by steps would copy a large body several times.
+            if bytes.len() > SMALL_BYTES {
+                bytes.reserve(expected as usize);
+            }
             let Some(frame) = body.frame().await else {
                 return Ok(Self { bytes, _body: body });
             };
