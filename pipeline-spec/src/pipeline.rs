@@ -73,6 +73,10 @@ pub trait Pipeline: Send {
     /// another gives up in the same commit. Of two changes to one entity the later counts.
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal>;
 
+    /// Refuses what [`commit`](Self::commit) would, and changes nothing. Otherwise it returns the
+    /// share of the free room for tunnels and counters that the changes would take at worst.
+    fn check(&mut self, changes: &[Change]) -> Result<f64, Refusal>;
+
     /// Returns once every worker uses all that was committed, and frees what that replaced. Call
     /// it before an OK reply. One call covers any number of commits.
     fn settle(&mut self);

@@ -40,13 +40,6 @@ def wait_for_loads(nodes, **loads):
     wait_until(lambda: {own.name: own.sessions() for own in nodes} == loads, f"loads of {loads}")
 
 
-def wait_until_told(node, **loads):
-    def told():
-        return {own["node"]: own["sessions"] for own in node.status()["members"]}
-
-    wait_until(lambda: told() == loads, f"{node.name} to hear of loads of {loads}")
-
-
 def result_of(request, stream):
     [operation] = request.values()
     results = (own[RESULT] for own in stream if RESULT in own)
@@ -141,8 +134,8 @@ def test_assign_dpn_picks_by_group_and_load(cluster):
     tenant = {"tenant-id": "default", "fpc-topology": {"dpn-groups": groups}}
     a.apply({"ietf-dmm-fpc:tenants": {"tenant": [tenant]}})
     b.api.configure(fpc.create(*(subscriber(number, "b") for number in range(1, 5))))
-    wait_until_told(a, a=0, b=4, c=0)
 
+    # Placement counts the stored contexts, so it need not wait for any node's report of its load.
     def place(*names, **group):
         output = a.api.configure(fpc.create(*(assigned(n, "assign-dpn", **group) for n in names)))
         for context in output["contexts"]:

@@ -18,6 +18,9 @@ pub struct Member {
     pub addresses: Vec<IpNet>,
     pub macs: Vec<Mac>,
     pub sessions: u64,
+    /// Those of its sessions that PFCP has made.
+    #[serde(default)]
+    pub pfcp_sessions: u64,
     #[serde(skip)]
     pub is_active: bool,
 }

@@ -256,7 +256,7 @@ impl<'a> Transaction<'a> {
     pub fn commit(&mut self) -> Result<(), Rejection> {
         self.check_room().map_err(Rejection::Admission)?;
         let changes = take(&mut self.changes);
-        let removals = publish::all_that_can_fail(self, changes, !self.keeps_final_counts)?;
+        let deferred = publish::all_that_can_fail(self, changes, !self.keeps_final_counts)?;
         self.replaced = Replaced::default();
         self.core.reservations.commit();
         if let Some(additions) = self.additions.take() {
@@ -267,7 +267,7 @@ impl<'a> Transaction<'a> {
         for (resource, change) in take(&mut self.holds) {
             self.core.sessions.add_holds(resource, change);
         }
-        publish::remove(self, &removals);
+        publish::commit_slices(self, deferred);
         for (id, owner) in take(&mut self.owners) {
             self.core.sessions.set_owner(id, owner);
             self.step_after_commit();

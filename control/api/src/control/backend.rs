@@ -45,6 +45,7 @@ impl Cluster {
             addresses: on_links.copied().chain(loopbacks).collect(),
             macs: node.ports.iter().map(|port| port.mac).collect(),
             sessions: 0,
+            pfcp_sessions: 0,
             is_active: false,
         };
         let registration = Registration {

@@ -118,6 +118,7 @@ impl Role {
         {
             membership.next_load_report = Instant::now() + LOAD_REPORT;
             membership.member.sessions = agent.pipeline().statistics().sessions as u64;
+            membership.member.pfcp_sessions = agent.pfcp_status().sessions;
             store.send(Command::Describe(details_of(&membership.member)));
         }
     }

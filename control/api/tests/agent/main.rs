@@ -6,6 +6,7 @@ mod codec;
 mod command_sets;
 mod fpcp;
 mod grpc;
+mod long_requests;
 mod model;
 mod monitors;
 mod network;

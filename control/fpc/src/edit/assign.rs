@@ -153,7 +153,8 @@ fn other_node(edit: &Edit, key: &Key, parent: &Context) -> Option<Member> {
 }
 
 /// The active node with the fewest sessions, among those of the context's group, or else among
-/// those of this node's role.
+/// those of this node's role. Contexts are counted in the shared state, which is exact where the
+/// nodes' reports lag. Only PFCP's sessions are known from reports.
 fn least_loaded(edit: &mut Edit, tenant: &Id, group: Option<&String>) -> Result<String> {
     let is_in = |member: &Member, group: &String| {
         let listed = edit
@@ -161,15 +162,15 @@ fn least_loaded(edit: &mut Edit, tenant: &Id, group: Option<&String>) -> Result<
             .get::<Dpn>(&Key::new(tenant, Kind::Dpn, &member.dpn));
         member.groups.contains(group) || listed.is_some_and(|own| own.dpn_groups.contains(group))
     };
-    let fits = |member: &&mut Member| {
+    let fits = |member: &&Member| {
         member.is_active
             && group.map_or(member.role == edit.tx.node().role, |own| is_in(member, own))
     };
-    let roster = edit.site.iter_mut().flat_map(|site| &mut site.roster);
-    let chosen = roster.filter(fits).min_by_key(|member| member.sessions);
+    let roster = edit.site.iter().flat_map(|site| &site.roster);
+    let load = |own: &&Member| edit.loads.get(&own.dpn).unwrap_or(&0) + own.pfcp_sessions;
+    let chosen = roster.filter(fits).min_by_key(load);
     let chosen = chosen.ok_or_else(|| Error::missing("no active node is in it").at("dpn-group"))?;
-    // Until the node next tells its load.
-    chosen.sessions += 1;
+    *edit.loads.entry(chosen.dpn.clone()).or_default() += 1;
     Ok(chosen.dpn.to_string())
 }
 

@@ -20,10 +20,10 @@ mod shared_rates;
 pub mod trees;
 mod write;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use kedge_core::Transaction;
 use kedge_core::store::Class;
-use kedge_model::{Key, Kind, Result, Serial};
+use kedge_model::{Id, Key, Kind, Result, Serial};
 
 pub use self::admission::Preemption;
 pub use self::pools::Cursors;
@@ -49,7 +49,9 @@ pub struct Edit<'a> {
     pub state: &'a mut State,
     pub installed: &'a mut Installed,
     pub cursors: &'a mut Cursors,
-    pub site: Option<&'a mut Site>,
+    pub site: Option<&'a Site>,
+    /// The contexts that each DPN had when the transaction began, and those assigned to it since.
+    pub loads: HashMap<Id, u64>,
     pub counters: &'a Counters,
     pub monitors: &'a Monitors,
     pub options: Options,
@@ -68,7 +70,7 @@ pub struct Committed {
 
 impl Edit<'_> {
     pub fn compiler(&self) -> Compiler<'_> {
-        Compiler::new(&self.tx, self.state, self.site.as_deref())
+        Compiler::new(&self.tx, self.state, self.site)
     }
 
     pub fn view(&self) -> View<'_> {
@@ -77,7 +79,7 @@ impl Edit<'_> {
             state: self.state,
             installed: self.installed,
             counters: self.counters,
-            site: self.site.as_deref(),
+            site: self.site,
             others: None,
         }
     }

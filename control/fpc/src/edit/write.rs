@@ -3,6 +3,7 @@
 use kedge_model::proto::{Action, Context, Descriptor, ErrorType, Instructions, SessionState};
 use kedge_model::yang::Path;
 use kedge_model::{Error, FPC, Id, Key, Kind, Result, yang};
+use prost::Message;
 use prost::encoding::string;
 
 use super::Edit;
@@ -138,7 +139,18 @@ fn merge_context(
     context.admin_state = context.admin_state.or(header.admin_state);
     context.session_state = context.session_state.or(header.session_state);
     if let Some(base) = base(edit, key, header.mode)? {
-        context = patched(yang::decode(base), context).map_err(|error| error.at(key.path()))?;
+        // Merging the encoded forms is quicker, and enough unless `patched` has something to remove.
+        let merge = || {
+            yang::decode(&yang::merge_encoded::<Context>(
+                base,
+                &context.encode_to_vec(),
+            ))
+        };
+        let merged: Option<Context> = context.remove.is_empty().then(merge);
+        context = match merged.filter(|merged| merged.cloned_from.is_none()) {
+            Some(merged) => merged,
+            None => patched(yang::decode(base), context).map_err(|error| error.at(key.path()))?,
+        };
     } else if !context.remove.is_empty() {
         let error = Error::invalid("a new context has nothing to remove");
         return Err(error.at("kedge:remove").at(key.path()));

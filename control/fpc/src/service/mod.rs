@@ -248,10 +248,11 @@ impl Fpc {
         let mut pause = |core: &mut Core| env.others.pause(core);
         let edit = Edit {
             tx: Transaction::new(env.core, Some(&mut pause)),
+            loads: self.state.loads().clone(),
             state: &mut self.state,
             installed: &mut self.installed,
             cursors: &mut self.cursors,
-            site: self.site.as_mut(),
+            site: self.site.as_ref(),
             counters: &self.counters,
             monitors: &self.monitors,
             options: env.options,

@@ -28,6 +28,8 @@ pub enum Link {
     Subscriber(SubscriberId),
     /// Held by a tenant's contexts that have a `dpns` list.
     Dpns(Id),
+    /// Held by the contexts that list this DPN. They are only counted.
+    Dpn(Id),
     /// Held by the contexts whose vports apply to all of the tenant's (§5.2.4).
     Preprovisioned(Id),
     /// Held by a context that states a TEID or a prefix. See [`kedge_core::Claims::add`].
@@ -176,6 +178,12 @@ fn context_links(context: &Context, tenant: &Id) -> Vec<Link> {
     }
     if !context.dpns.is_empty() {
         links.push(Link::Dpns(tenant.clone()));
+        links.extend(
+            context
+                .dpns
+                .iter()
+                .map(|own| Link::Dpn(own.dpn_id().into())),
+        );
     }
     if preprovisions(context) {
         links.push(Link::Preprovisioned(tenant.clone()));

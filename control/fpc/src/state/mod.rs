@@ -3,9 +3,12 @@
 //! Changes apply at once and are journaled, until they are committed or rolled back.
 
 mod entity;
+mod homes;
 mod index;
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::sync::LazyLock;
 
 pub use entity::{Administered, Entity, Link, copy_target, subscriber};
 use foldhash::HashMap;
@@ -14,16 +17,22 @@ use kedge_core::{Claims, Transaction};
 use kedge_model::proto::{Context, Tenant};
 use kedge_model::{DEFAULT_TENANT, Error, Id, Key, Kind, Result, Serial, yang};
 
+use self::homes::Homes;
+
 /// The serial of the tenant `default`, in a store that has never changed it.
 const FIRST_SERIAL: Serial = 1;
+
+static LINK_HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
 
 pub struct Record {
     pub serial: Serial,
     pub bytes: Box<[u8]>,
     /// A context with a parent.
     pub is_child: bool,
-    /// A position among the state's homes.
+    /// The DPN through which it was created, as a position among the state's homes.
     home: u16,
+    /// A hash of its links. Most updates leave them as they are, and then need not look at them.
+    links: u64,
 }
 
 impl Record {
@@ -34,6 +43,7 @@ impl Record {
             bytes: bytes.into(),
             is_child: links.iter().any(is_parent),
             home,
+            links: LINK_HASHER.hash_one(links),
         }
     }
 }
@@ -57,10 +67,7 @@ pub struct State {
     last_serial: Serial,
     undo: Vec<(Key, Option<Record>)>,
     touches: Vec<Touch>,
-    /// The DPNs through whose nodes entities were created.
-    homes: Vec<Id>,
-    /// That of new ones.
-    home: u16,
+    homes: Homes,
 }
 
 impl State {
@@ -76,8 +83,7 @@ impl State {
             last_serial: 0,
             undo: Vec::new(),
             touches: Vec::new(),
-            homes: Vec::new(),
-            home: 0,
+            homes: Homes::default(),
         };
         state.restore_default_tenant();
         state.take_touches();
@@ -204,22 +210,17 @@ impl State {
 
     /// In a cluster, the DPN of the node that was asked to create the entity.
     pub fn home(&self, record: &Record) -> Option<&Id> {
-        self.homes.get(usize::from(record.home).checked_sub(1)?)
-    }
-
-    fn number_home(&mut self, home: Option<&Id>) -> u16 {
-        let Some(home) = home else { return 0 };
-        let known = self.homes.iter().position(|own| own == home);
-        let position = known.unwrap_or_else(|| {
-            self.homes.push(home.clone());
-            self.homes.len() - 1
-        });
-        u16::try_from(position + 1).unwrap_or(u16::MAX)
+        self.homes.name(record.home)
     }
 
     /// For the entities that are created from now on.
     pub fn set_home(&mut self, home: Option<&Id>) {
-        self.home = self.number_home(home);
+        self.homes.current = self.homes.number(home);
+    }
+
+    /// How many parent contexts each DPN of a cluster has.
+    pub fn loads(&self) -> &HashMap<Id, u64> {
+        self.homes.loads()
     }
 
     /// Takes an entity from the store, outside any transaction.
@@ -243,7 +244,7 @@ impl State {
         if self.key(serial).is_some_and(|other| *other != key) {
             self.disown(claims, serial);
         }
-        let record = Record::new(serial, bytes, &links, self.number_home(home));
+        let record = Record::new(serial, bytes, &links, self.homes.number(home));
         let (_, moved) = self.replace(claims, &key, serial, Some(record), links);
         self.touches.push(Touch { key, serial, moved });
         self.note_serial(serial);
@@ -283,7 +284,8 @@ impl State {
         // The stored key, so that the maps share one copy of the id.
         let known = self.records.get_key_value(&key);
         let known = known.map(|(key, record)| (key.clone(), record.serial, record.home));
-        let (key, serial, home) = known.unwrap_or_else(|| (key, self.next_serial(), self.home));
+        let (key, serial, home) =
+            known.unwrap_or_else(|| (key, self.next_serial(), self.homes.current));
         let record = bytes.map(|bytes| Record::new(serial, bytes, &links, home));
         let (old, moved) = self.replace(claims, &key, serial, record, links);
         self.undo.push((key.clone(), old));
@@ -300,10 +302,15 @@ impl State {
         mut links: Vec<Link>,
     ) -> (Option<Record>, Vec<Link>) {
         let exists = record.is_some();
+        let identity = |own: &Record| (own.links, own.home, own.is_child);
+        let new = record.as_ref().map(identity);
         let old = match record {
             Some(record) => self.records.insert(key.clone(), record),
             None => self.records.remove(key),
         };
+        if old.as_ref().map(identity) == new {
+            return (old, Vec::new());
+        }
         let before = old.as_ref().map(|old| entity::links(key, &old.bytes));
         let mut before = before.unwrap_or_default();
         let member =
@@ -323,6 +330,12 @@ impl State {
             list.sort_unstable();
             list.dedup();
         }
+        for (record, links, change) in [(old.as_ref().map(identity), &before, -1), (new, &links, 1)]
+        {
+            if let (Some((_, home, false)), Kind::Context) = (record, key.kind) {
+                self.homes.count(home, links, change);
+            }
+        }
         let lost = before.iter().filter(|l| links.binary_search(l).is_err());
         let gained = links.iter().filter(|l| before.binary_search(l).is_err());
         let mut moved = Vec::new();
@@ -330,6 +343,7 @@ impl State {
             match (link, is_gain) {
                 (Link::Claim { claim, is_pending }, true) => claims.add(*claim, *is_pending),
                 (Link::Claim { claim, is_pending }, false) => claims.remove(*claim, *is_pending),
+                (Link::Dpn(_), _) => continue,
                 (_, true) => self.index.add(link, serial),
                 (_, false) => self.index.remove(link, serial),
             }

@@ -31,6 +31,8 @@ pub(super) struct Commit<'c> {
     pub rerouted: Option<Vec<IpNet>>,
     pub statics: Option<(&'c [Route], &'c [StaticNeighbor])>,
     pub slicing: Option<(&'c Slicing, Selectors)>,
+    /// The share of the free lines or of the free paths that it takes at worst.
+    pub share_of_room: f64,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -143,7 +145,7 @@ impl<'c> Commit<'c> {
             add().map_err(|cause| Refusal::Invalid { change: at, cause })?;
         }
         commit.check_claims(view, |id| last.contains_key(&Entity::Session(id)))?;
-        commit.check_room(view, sessions, paths)?;
+        commit.share_of_room = commit.check_room(view, sessions, paths)?;
         Ok(commit)
     }
 
@@ -216,7 +218,7 @@ impl<'c> Commit<'c> {
         view: View<'_>,
         sessions: &Sessions,
         paths: &Paths,
-    ) -> Result<(), Refusal> {
+    ) -> Result<f64, Refusal> {
         let fits = |needed: usize, limit: usize, what| {
             (needed <= limit)
                 .then_some(())
@@ -239,11 +241,8 @@ impl<'c> Commit<'c> {
                 + rule.counters.len()
                 + rule.policy.as_ref().map_or(0, |policy| policy.meters.len())
         };
-        fits(
-            sessions.lines() + self.sessions.len() + rules().map(cells).sum::<usize>(),
-            LINES,
-            "lines of session state",
-        )?;
+        let lines = self.sessions.len() + rules().map(cells).sum::<usize>();
+        fits(sessions.lines() + lines, LINES, "lines of session state")?;
         let steps = self
             .tables
             .iter()
@@ -255,11 +254,10 @@ impl<'c> Commit<'c> {
             + steps
                 .filter(|step| matches!(step, Step::Encapsulate(_)))
                 .count();
-        fits(
-            paths.len() + tunnels + self.end_markers.len(),
-            limits::PATHS,
-            "tunnel paths",
-        )
+        let tunnels = tunnels + self.end_markers.len();
+        fits(paths.len() + tunnels, limits::PATHS, "tunnel paths")?;
+        let share = |needed, free: usize| needed as f64 / free.max(1) as f64;
+        Ok(share(lines, LINES - sessions.lines()).max(share(tunnels, limits::PATHS - paths.len())))
     }
 }
 

@@ -155,6 +155,17 @@ impl Pipeline for Publisher {
         Ok(())
     }
 
+    fn check(&mut self, changes: &[Change]) -> Result<f64, Refusal> {
+        let publication = &Publication {
+            shared: &self.shared,
+            guard: &self.reader.get_mut().pin(),
+            retired: &mut self.retired,
+            reclaim: &mut self.reclaim,
+        };
+        let (routes, sessions) = (&self.static_routes, &self.sessions);
+        Ok(Commit::check(publication, changes, routes, sessions, &self.paths)?.share_of_room)
+    }
+
     fn settle(&mut self) {
         self.retired.synchronize();
         let guard = &self.reader.get_mut().pin();

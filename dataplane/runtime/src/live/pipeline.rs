@@ -34,6 +34,10 @@ impl Pipeline for LivePipeline {
         Ok(())
     }
 
+    fn check(&mut self, changes: &[Change]) -> Result<f64, Refusal> {
+        self.publisher.check(changes)
+    }
+
     fn statistics(&self) -> Statistics {
         let mut statistics = self.publisher.statistics();
         let mut oversized = 0;
