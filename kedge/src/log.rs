@@ -59,7 +59,7 @@ impl Arguments {
 
 static IS_JSON: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
 
-/// One line on standard error, whatever the log level.
+/// Writes one line to standard error, whatever the log level.
 pub fn report(problem: &str) {
     use io::Write;
     let line = match IS_JSON.get() {

@@ -18,7 +18,7 @@ impl Progress {
         progress
     }
 
-    /// Of the bytes that are read through [`track`](Self::track).
+    /// Makes a progress bar for the bytes that are read through [`track`](Self::track).
     pub fn of_bytes() -> Self {
         Self::new("{wide_bar} {bytes}/{total_bytes}, {eta} left")
     }

@@ -5,7 +5,7 @@ use crate::Eal;
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     start: u64,
-    /// With 32 binary places, so that reading the time takes no division.
+    /// This has 32 binary places, so that reading the time takes no division.
     nanoseconds_per_cycle: u64,
 }
 
@@ -29,7 +29,7 @@ impl Clock {
         }
     }
 
-    /// Since the start.
+    /// Returns the time since the clock was started.
     #[inline]
     pub fn nanoseconds(&self) -> u64 {
         let elapsed = cycles().saturating_sub(self.start);

@@ -11,7 +11,7 @@ use crate::{DeviceName, Error, Memory, NumaNode, log, tap};
 
 #[derive(Clone, Debug)]
 pub struct EalOptions<'a> {
-    /// For the calling thread and for DPDK's own threads.
+    /// The cores on which the calling thread and DPDK's own threads may run.
     pub cores: &'a [usize],
     /// Those on PCI must be known now, because they decide how memory is mapped.
     pub devices: &'a [DeviceName],

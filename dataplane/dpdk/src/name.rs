@@ -9,9 +9,9 @@ use crate::NumaNode;
 /// A PCI address or a virtual device, with the driver's arguments after commas.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DeviceName {
-    /// As DPDK spells it.
+    /// The device's name, as DPDK spells it.
     name: String,
-    /// Empty, or with its leading comma.
+    /// The driver's arguments with their leading comma, or else nothing.
     arguments: String,
     is_pci: bool,
 }
@@ -23,7 +23,7 @@ pub struct DeviceName {
 pub struct BadDeviceName;
 
 impl DeviceName {
-    /// Without the arguments.
+    /// Returns the name without the driver's arguments.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -36,7 +36,7 @@ impl DeviceName {
         Path::new("/sys/bus/pci/devices").join(&self.name)
     }
 
-    /// Of a PCI device, as the kernel knows it.
+    /// Returns a PCI device's NUMA node, as the kernel knows it.
     pub fn numa_node(&self) -> Option<NumaNode> {
         let text = std::fs::read_to_string(self.pci_folder().join("numa_node")).ok()?;
         text.trim().parse().ok().map(NumaNode::from_raw)

@@ -13,7 +13,7 @@ use crate::{Eal, Error, Mbuf, log};
 pub struct NumaNode(pub(crate) c_int);
 
 impl NumaNode {
-    /// For virtual devices, and for hosts that do not say.
+    /// The node of a virtual device, and of any device on a host that does not name one.
     pub const ANY: Self = Self(-1);
 
     pub(crate) fn from_raw(socket: c_int) -> Self {

@@ -11,10 +11,10 @@ use crate::{Mbuf, device};
 
 /// The device closes when the last clone and the last queue are dropped.
 #[derive(Clone, Debug)]
-pub struct Port(Arc<Running>);
+pub struct Port(Arc<StartedPort>);
 
 #[derive(Debug)]
-struct Running {
+struct StartedPort {
     id: u16,
     /// Drivers expect one control call at a time.
     control: Mutex<()>,
@@ -45,7 +45,7 @@ pub struct Losses {
 
 impl Port {
     pub(crate) fn new(id: u16, kernel_side: Option<KernelSide>) -> Self {
-        Self(Arc::new(Running {
+        Self(Arc::new(StartedPort {
             id,
             control: Mutex::new(()),
             kernel_side,
@@ -117,7 +117,7 @@ impl Port {
     }
 }
 
-impl Drop for Running {
+impl Drop for StartedPort {
     fn drop(&mut self) {
         // SAFETY: Every queue holds a `Port`, so all are gone.
         unsafe { device::close(self.id) }

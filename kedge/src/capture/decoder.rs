@@ -12,11 +12,11 @@ const NANOSECONDS: u64 = 1_000_000_000;
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Summary {
-    /// Given to the port.
+    /// The packets that were given to the port.
     pub packets: u64,
-    /// Of those, the ones that were not captured whole.
+    /// How many of those packets were not captured whole.
     pub truncated: u64,
-    /// Left out, because they were captured on a kind of link that kedge cannot read.
+    /// The packets that were left out, because kedge cannot read their kind of link.
     pub skipped: u64,
     /// The file ends within a record, or is damaged from there on.
     pub cut_off: bool,
@@ -26,7 +26,7 @@ pub struct Summary {
 pub struct Decoder {
     destination: Mac,
     interfaces: Vec<Interface>,
-    /// Of the latest frame, in nanoseconds since 1970.
+    /// The time of the latest frame, in nanoseconds since 1970.
     pub time: u64,
     pub frame: Vec<u8>,
     pub summary: Summary,
@@ -47,7 +47,7 @@ impl Decoder {
         }
     }
 
-    /// True if the record was a frame.
+    /// Takes one record of the file, and returns whether it was a frame.
     pub fn take(&mut self, block: PcapBlockOwned) -> anyhow::Result<bool> {
         match block {
             PcapBlockOwned::LegacyHeader(header) => self.interfaces.push(Interface {

@@ -15,7 +15,7 @@ pub enum Link {
 }
 
 impl Link {
-    /// From a LINKTYPE number, which is the error if it is unknown.
+    /// Finds the link of a LINKTYPE number. An unknown number is returned as the error.
     pub fn of_type(number: i32) -> Result<Self, i32> {
         // The upper bits say whether frames end in an FCS.
         match number & 0xffff {

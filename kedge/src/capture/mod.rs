@@ -27,12 +27,12 @@ pub struct Capture {
 
 /// The parser takes a short read for the end of the file, and loses what it has buffered on an
 /// error. So this reads in full, and turns an error into the end.
-struct Patient {
+struct FullReader {
     source: Box<dyn Read + Send>,
     error: Arc<OnceLock<io::Error>>,
 }
 
-impl Read for Patient {
+impl Read for FullReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() && self.error.get().is_none() {
@@ -67,7 +67,7 @@ impl Capture {
     ) -> anyhow::Result<Self> {
         let source = uncompressed(file).with_context(|| format!("cannot read {name}"))?;
         let read_error = Arc::new(OnceLock::new());
-        let source = Patient {
+        let source = FullReader {
             source,
             error: read_error.clone(),
         };

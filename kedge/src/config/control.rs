@@ -20,7 +20,7 @@ pub struct Control {
     tls: Option<TlsSection>,
     metrics: Value<Optional>,
     pub(super) pfcp: Option<Spanned<OneOrMany<super::pfcp::Listener>>>,
-    /// From the section of its own.
+    /// These settings are read from the `[pfcp]` section.
     #[serde(skip)]
     pub(super) pfcp_settings: kedge_pfcp::Settings,
 }

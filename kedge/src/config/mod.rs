@@ -38,7 +38,7 @@ const MAX_BYTES: u64 = 16 << 20;
 pub struct Config {
     /// Where a port has no `mac`, one is made up. A running node takes the device's instead.
     pub node: Node,
-    /// In the order of the node's ports.
+    /// The `[[port]]` sections, in the order of the node's ports.
     pub ports: Vec<Port>,
     pub dpdk: Dpdk,
     pub control: Control,

@@ -48,7 +48,7 @@ struct Slice {
     nrp_id: Number<0, { u32::MAX }>,
 }
 
-/// Only a string, because the number 010203 would be read as decimal.
+/// An S-NSSAI's slice differentiator. It must be a string, since 010203 would be read as decimal.
 #[derive(Debug, Deserialize)]
 #[serde(try_from = "toml::Value")]
 struct Differentiator(u32);

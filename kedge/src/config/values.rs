@@ -83,7 +83,7 @@ impl<const MIN: u32, const MAX: u32> Parse for Within<MIN, MAX> {
 }
 
 impl<const MIN: u32, const MAX: u32> Number<MIN, MAX> {
-    /// As any integer type that holds `MAX`.
+    /// Returns the number as any integer type that holds `MAX`.
     pub fn get<T: TryFrom<u32, Error: fmt::Debug>>(self) -> T {
         self.0.0.try_into().expect("the type holds the range")
     }

@@ -17,8 +17,8 @@ pub struct Arguments {
     pub config: PathBuf,
     /// A request file to carry out before the first packet, or SECONDS after it
     #[arg(long, value_name = "FILE[@SECONDS]", num_args = 1..)]
-    #[arg(value_parser = OsStringValueParser::new().try_map(Timed::parse))]
-    pub apply: Vec<Timed>,
+    #[arg(value_parser = OsStringValueParser::new().try_map(DelayedFile::parse))]
+    pub apply: Vec<DelayedFile>,
     /// A pcap or pcapng file for a port to receive
     #[arg(long = "in", value_name = "PORT=CAPTURE", num_args = 1..)]
     #[arg(value_parser = OsStringValueParser::new().try_map(Input::parse))]
@@ -42,7 +42,7 @@ pub enum Format {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Timed {
+pub struct DelayedFile {
     pub path: PathBuf,
     pub delay: Duration,
 }
@@ -55,7 +55,7 @@ fn split_at(text: &OsStr, index: usize) -> (&OsStr, &OsStr) {
     )
 }
 
-impl Timed {
+impl DelayedFile {
     /// The last `@` starts a time, unless the whole is the name of a file.
     fn parse(text: OsString) -> Result<Self, &'static str> {
         let at = text.as_bytes().iter().rposition(|byte| *byte == b'@');

@@ -29,7 +29,7 @@ pub struct Player {
     requests: VecDeque<(Time, RequestFile)>,
     origin: u64,
     now: Time,
-    /// Of the latest packet or file.
+    /// The time of the latest packet or request file.
     last_input: Time,
 }
 

@@ -91,7 +91,7 @@ fn with_examples(subject: clap::Command) -> clap::Command {
     ))
 }
 
-/// One answer in both of its forms.
+/// One answer, both as text and as JSON.
 struct View {
     text: String,
     json: Value,

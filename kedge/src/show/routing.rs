@@ -17,7 +17,7 @@ fn view(name: &str, found: &[Entry], columns: &[Column]) -> View {
     }
 }
 
-/// With `default`, which has the interfaces that no other lists.
+/// Lists the instances and adds `default`, which has the interfaces that no other lists.
 fn all_instances(trees: &DataTrees, ports: &Ports) -> Vec<RoutingInstance> {
     let mut all = trees.routing.clone().unwrap_or_default().instance;
     let listed = all.iter().position(|own| own.name() == DEFAULT);

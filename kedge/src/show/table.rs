@@ -56,7 +56,7 @@ impl Table {
     }
 }
 
-/// As the configuration file takes it, such as `2.5G`.
+/// Writes a rate as the configuration file takes it, such as `2.5G`.
 pub fn rate(bits_per_second: Option<u64>) -> String {
     let Some(bits) = bits_per_second else {
         return String::new();

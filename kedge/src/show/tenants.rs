@@ -31,9 +31,9 @@ pub struct Selection {
 }
 
 pub struct Kind {
-    /// Of its list, below the tenant.
+    /// The path of this kind's list, below the tenant.
     path: &'static str,
-    /// Those after the tenant's.
+    /// The columns that follow the tenant's column.
     columns: &'static [Column],
 }
 
@@ -204,7 +204,7 @@ fn get(client: &Client, path: &str) -> Result<Vec<Tenant>, ClientError> {
     }
 }
 
-/// As a key in a path.
+/// Escapes an id for use as a key in a path.
 fn escaped(id: &str) -> String {
     let letter = |letter: char| match "%/,=[]'\"".contains(letter) {
         true => format!("%{:02X}", letter as u8),

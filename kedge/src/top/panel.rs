@@ -46,7 +46,7 @@ pub fn name(text: &str) -> Span<'static> {
     text.into()
 }
 
-/// To three digits, such as `25.1M`.
+/// Rounds a number to three digits, such as `25.1M`.
 pub fn figure(value: f64) -> Span<'static> {
     let units = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
     let Some((size, unit)) = units.into_iter().find(|(size, _)| value >= size * 0.9995) else {

@@ -139,7 +139,7 @@ impl Interval<'_> {
         }
     }
 
-    /// Those that carry traffic come first.
+    /// Lists the slices, with those that carry traffic first.
     fn slices(&self) -> Panel {
         let old = self.old.slices.slices.iter();
         let old: HashMap<_, _> = old.map(|own| ((&own.port, &own.name), own)).collect();

@@ -31,7 +31,7 @@ pub struct Outcome {
     rate: f64,
     due: u64,
     sent: u64,
-    /// In nanoseconds.
+    /// The frames' round-trip times, in nanoseconds.
     latencies: Histogram<u64>,
     /// The last frame was sent this long after it was due.
     lag: u64,

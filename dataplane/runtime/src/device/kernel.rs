@@ -74,7 +74,7 @@ impl Tap {
 }
 
 impl TapReader {
-    /// True if the kernel had sent anything.
+    /// Sends the kernel's frames out of the port, and returns whether there were any.
     pub fn poll(&mut self, now: Time, output: &mut Output) -> bool {
         if now < self.due {
             return false;

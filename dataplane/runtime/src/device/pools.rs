@@ -54,7 +54,7 @@ pub fn shape(node: &Node, options: &DpdkOptions, workers: usize) -> PoolShape {
 
 /// What the host has to give, in bytes.
 #[derive(Clone, Copy)]
-pub struct Supply {
+pub struct FreeMemory {
     /// `None` if the user has turned them off.
     pub huge_pages: Option<usize>,
     pub ordinary: usize,
@@ -62,22 +62,29 @@ pub struct Supply {
 
 /// Chooses huge pages if there are enough. DPDK touches every buffer, so a pool beyond the ordinary memory
 /// would call the kernel's out-of-memory killer.
-pub fn memory(shape: PoolShape, devices: &[DeviceName], supply: Supply) -> anyhow::Result<Memory> {
+pub fn memory(
+    shape: PoolShape,
+    devices: &[DeviceName],
+    free_memory: FreeMemory,
+) -> anyhow::Result<Memory> {
     let mut nodes: Vec<_> = devices.iter().filter_map(DeviceName::numa_node).collect();
     nodes.sort();
     nodes.dedup();
     let bytes = |huge| nodes.len().max(1) * shape.bytes(huge) + LARGE.bytes(huge) + DPDK_BYTES;
-    if supply.huge_pages.is_some_and(|free| free >= bytes(true)) {
+    if free_memory
+        .huge_pages
+        .is_some_and(|free| free >= bytes(true))
+    {
         return Ok(Memory::HugePages);
     }
     ensure!(
-        bytes(false) <= supply.ordinary,
+        bytes(false) <= free_memory.ordinary,
         "{} packet buffers need {} MiB, and {} MiB are available. Lower mbufs in [dpdk].",
         shape.buffers,
         bytes(false) >> 20,
-        supply.ordinary >> 20,
+        free_memory.ordinary >> 20,
     );
-    match supply.huge_pages {
+    match free_memory.huge_pages {
         None => tracing::info!("running without huge pages (--no-huge), as configured"),
         Some(free) => tracing::warn!(
             "running without huge pages (--no-huge), which is slower: {} MiB are needed and {} MiB \
@@ -181,7 +188,7 @@ mod tests {
             memory(
                 shape,
                 &[],
-                Supply {
+                FreeMemory {
                     huge_pages,
                     ordinary,
                 },

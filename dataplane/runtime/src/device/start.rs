@@ -10,7 +10,7 @@ use kedge_engine::Resources;
 use pipeline_spec::{BitRate, Mac, Node, PortId, RSS_KEY, Role, Rss, Speed};
 
 use super::kernel::Tap;
-use super::pools::{self, Pools, Supply};
+use super::pools::{self, FreeMemory, Pools};
 use super::queues::{self, Queues};
 use super::{DpdkOptions, PortOptions};
 
@@ -55,14 +55,14 @@ impl Devices {
             .extract_if(.., |argument| argument == "--no-huge")
             .count()
             > 0;
-        let supply = Supply {
+        let free_memory = FreeMemory {
             huge_pages: (!no_huge).then(dpdk::free_huge_page_bytes),
             ordinary: dpdk::available_bytes().unwrap_or(usize::MAX),
         };
         let eal = Eal::start(&EalOptions {
             cores: control_cores,
             devices: &names,
-            memory: pools::memory(shape, &names, supply)?,
+            memory: pools::memory(shape, &names, free_memory)?,
             extra_arguments: &extra_arguments,
         })?;
 

@@ -1,8 +1,8 @@
 //! A live node: DPDK's devices, a pinned thread for each worker, the host thread and a watchdog.
 
 mod cores;
-mod pace;
 mod pipeline;
+mod run_state;
 mod threads;
 mod watchdog;
 
@@ -12,8 +12,8 @@ use kedge_engine::Engine;
 use pipeline_spec::{Node, Pipeline, Time};
 
 pub use self::cores::Cores;
-use self::pace::Pace;
 use self::pipeline::LivePipeline;
+use self::run_state::RunState;
 use self::threads::{Link, Threads};
 use self::watchdog::Watchdog;
 use crate::device::{Devices, DpdkOptions, Pools};
@@ -59,12 +59,12 @@ impl LiveNode {
             host,
         } = kedge_engine::assemble(node, &resources)?;
         let clock = dpdk::Clock::start(eal);
-        let pace = Arc::new(Pace::new(clock, workers.len(), options.busy_poll));
+        let run_state = Arc::new(RunState::new(clock, workers.len(), options.busy_poll));
         let pools = Arc::new(pools);
 
         let links = node.ports.iter().zip(&ports);
         let links = links.map(|(port, device)| Link::new(&port.name, device));
-        let mut threads = Threads::start(&pace, host, links.collect(), &pools)?;
+        let mut threads = Threads::start(&run_state, host, links.collect(), &pools)?;
         for ((worker, queues), core) in workers.into_iter().zip(queues).zip(&cores.workers) {
             threads.add_worker(eal, *core, worker, queues, &pools)?;
         }
@@ -77,7 +77,7 @@ impl LiveNode {
             publisher,
             ports,
             taps,
-            pace,
+            run_state,
             pools: pools.clone(),
             threads: threads.watched.clone(),
             host: threads.host(),

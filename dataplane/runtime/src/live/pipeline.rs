@@ -11,7 +11,7 @@ use pipeline_spec::{
     TableId, Time, Trace, TraceFilter, Usage, Volume,
 };
 
-use super::pace::Pace;
+use super::run_state::RunState;
 use super::watchdog::Watched;
 use crate::device::{Pools, Tap};
 
@@ -19,7 +19,7 @@ pub struct LivePipeline {
     pub publisher: Publisher,
     pub ports: Vec<dpdk::Port>,
     pub taps: Vec<Tap>,
-    pub pace: Arc<Pace>,
+    pub run_state: Arc<RunState>,
     pub pools: Arc<Pools>,
     pub threads: Vec<Watched>,
     pub host: std::thread::Thread,
@@ -30,7 +30,7 @@ impl Pipeline for LivePipeline {
     /// A change may give napping workers something to do, such as held packets to release.
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Refusal> {
         self.publisher.commit(changes)?;
-        self.pace.note_work(self.pace.now());
+        self.run_state.note_work(self.run_state.now());
         Ok(())
     }
 
@@ -132,7 +132,7 @@ impl Pipeline for LivePipeline {
     /// Converts the entries' times from the workers' clock to the control side's.
     fn take_trace(&mut self) -> Trace {
         let mut trace = self.publisher.take_trace();
-        let offset = (self.wall_clock)() - self.pace.now();
+        let offset = (self.wall_clock)() - self.run_state.now();
         (trace.entries.iter_mut()).for_each(|entry| entry.time = entry.time + offset);
         trace
     }

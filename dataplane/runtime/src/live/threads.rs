@@ -10,7 +10,7 @@ use kedge_engine::{Host, Worker};
 use pipeline_spec::{PortId, Time};
 
 use super::cores;
-use super::pace::Pace;
+use super::run_state::RunState;
 use super::watchdog::{Heartbeat, Watched};
 use crate::device::{Allocator, DpdkDriver, Frame, Pools, Queues};
 use crate::driver::{Driver, poll_once};
@@ -21,7 +21,7 @@ const LINK_POLL: Duration = Duration::from_millis(100);
 const DOWN_LINK_POLL: Duration = Duration::from_millis(10);
 
 pub struct Threads {
-    pace: Arc<Pace>,
+    run_state: Arc<RunState>,
     workers: Vec<JoinHandle<(Worker<Frame>, DpdkDriver)>>,
     host: JoinHandle<Host<Frame>>,
     /// The threads that the watchdog checks: the host thread, and then the workers.
@@ -59,12 +59,12 @@ fn spawn<T: Send + 'static>(
 impl Threads {
     /// Starts the host thread.
     pub fn start(
-        pace: &Arc<Pace>,
+        run_state: &Arc<RunState>,
         mut host: Host<Frame>,
         mut links: Vec<Link>,
         pools: &Pools,
     ) -> anyhow::Result<Self> {
-        let (shared, allocator) = (pace.clone(), pools.nearest(NumaNode::ANY));
+        let (shared, allocator) = (run_state.clone(), pools.nearest(NumaNode::ANY));
         poll_links(&mut host, &mut links);
         let heartbeat = Arc::<Heartbeat>::default();
         let watched = vec![Watched {
@@ -75,7 +75,7 @@ impl Threads {
             run_host(host, links, allocator, &shared, &heartbeat)
         })?;
         Ok(Self {
-            pace: pace.clone(),
+            run_state: run_state.clone(),
             workers: Vec::new(),
             host,
             watched,
@@ -91,7 +91,7 @@ impl Threads {
         pools: &Arc<Pools>,
     ) -> anyhow::Result<()> {
         worker.wake_with(self.host.thread().clone());
-        let (pace, pools) = (self.pace.clone(), pools.clone());
+        let (run_state, pools) = (self.run_state.clone(), pools.clone());
         let heartbeat = Arc::<Heartbeat>::default();
         self.watched.push(Watched {
             core: Some(core),
@@ -108,7 +108,7 @@ impl Threads {
                 match registration {
                     Ok(_registration) => {
                         let _ = report.send(Ok(()));
-                        run_worker(&mut worker, &mut driver, &pace, &heartbeat);
+                        run_worker(&mut worker, &mut driver, &run_state, &heartbeat);
                     }
                     Err(error) => drop(report.send(Err(error))),
                 }
@@ -119,7 +119,7 @@ impl Threads {
 
     /// Lets the workers wake each other. Call it once every worker has been added.
     pub fn link_workers(&self) {
-        self.pace.set_workers(
+        self.run_state.set_workers(
             self.workers
                 .iter()
                 .map(|worker| worker.thread().clone())
@@ -132,14 +132,14 @@ impl Threads {
     }
 
     pub fn start_forwarding(&self) {
-        self.pace.start_forwarding();
+        self.run_state.start_forwarding();
         self.host.thread().unpark();
     }
 
     /// Frees every packet that the threads hold, and lets go of their queues.
     pub fn stop(self) {
         const NO_PANIC: &str = "a panic ends the process";
-        self.pace.stop();
+        self.run_state.stop();
         self.host.thread().unpark();
         let workers: Vec<_> = self
             .workers
@@ -163,18 +163,18 @@ fn take_core(eal: Eal, core: usize) -> anyhow::Result<dpdk::Registration> {
 fn run_worker<D: Driver>(
     worker: &mut Worker<D::Packet>,
     driver: &mut D,
-    pace: &Pace,
+    run_state: &RunState,
     heartbeat: &Heartbeat,
 ) {
     let mut has_worked = false;
-    while !pace.is_stopping() {
-        let now = pace.now();
+    while !run_state.is_stopping() {
+        let now = run_state.now();
         heartbeat.beat(now, has_worked);
-        has_worked = poll_once(worker, driver, now, pace.is_forwarding());
+        has_worked = poll_once(worker, driver, now, run_state.is_forwarding());
         if has_worked {
-            pace.note_work(now);
+            run_state.note_work(now);
         } else {
-            pace.rest(now, || worker.deadline());
+            run_state.back_off(now, || worker.deadline());
         }
     }
 }
@@ -183,14 +183,14 @@ fn run_host(
     mut host: Host<Frame>,
     mut links: Vec<Link>,
     mut allocator: Allocator,
-    pace: &Pace,
+    run_state: &RunState,
     heartbeat: &Heartbeat,
 ) -> Host<Frame> {
     let (mut links_due, mut has_announced) = (Time(0), false);
-    while !pace.is_stopping() {
-        let now = pace.now();
+    while !run_state.is_stopping() {
+        let now = run_state.now();
         heartbeat.beat(now, false);
-        let is_starting = !has_announced && pace.is_forwarding();
+        let is_starting = !has_announced && run_state.is_forwarding();
         if now >= links_due || is_starting {
             let has_risen = poll_links(&mut host, &mut links);
             has_announced |= is_starting;
@@ -201,7 +201,7 @@ fn run_host(
             links_due = now + if all_up { LINK_POLL } else { DOWN_LINK_POLL };
         }
         if host.poll(now, &mut allocator) {
-            pace.note_work(pace.now());
+            run_state.note_work(run_state.now());
         } else {
             let due = host.deadline().map_or(links_due, |due| due.min(links_due));
             thread::park_timeout(due - now);

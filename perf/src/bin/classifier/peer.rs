@@ -19,7 +19,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Also returns the position of each packet's first rule.
+    /// Starts the peer, and also returns the position of each packet's first rule.
     pub fn start(
         program: &Path,
         rules: &[Rule],

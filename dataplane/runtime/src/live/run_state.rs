@@ -20,7 +20,7 @@ const NOTING: Duration = Duration::from_micros(50);
 
 /// Nothing here guards other data, and a wake-up that is missed costs one nap.
 #[derive(Debug)]
-pub struct Pace {
+pub struct RunState {
     clock: dpdk::Clock,
     /// `None` keeps the workers spinning.
     longest_nap: Option<Duration>,
@@ -31,7 +31,7 @@ pub struct Pace {
     napping: CachePadded<AtomicUsize>,
 }
 
-impl Pace {
+impl RunState {
     pub fn new(clock: dpdk::Clock, workers: usize, busy_poll: bool) -> Self {
         // The node wakes about 300 times a second at most, however many workers it has.
         let longest_nap = Duration::from_millis(3) * workers as u32;
@@ -91,7 +91,7 @@ impl Pace {
     }
 
     /// Spins or naps for a worker that found nothing to do. A nap ends before `deadline`.
-    pub fn rest(&self, now: Time, deadline: impl FnOnce() -> Option<Time>) {
+    pub fn back_off(&self, now: Time, deadline: impl FnOnce() -> Option<Time>) {
         let silence = now - Time(self.last_work.load(Relaxed));
         let Some(longest) = self.longest_nap.filter(|_| silence > SPIN) else {
             return std::hint::spin_loop();
