@@ -140,7 +140,7 @@ def main() -> int:
             print(f"measuring: {name}", file=sys.stderr)
             try:
                 results[kind] += step()
-            except (Failure, OSError, subprocess.CalledProcessError) as failure:
+            except (Failure, OSError, subprocess.SubprocessError) as failure:
                 print(failure, file=sys.stderr)
                 results["failures"].append(name)
             (options.out / "bench.json").write_text(json.dumps(results, indent=2) + "\n")
