@@ -15,7 +15,7 @@ def query(number):
 
 
 def test_reports_add_up_to_the_bytes_sent_across_a_handover(upf, smf):
-    """Sessions take the two workers in turn, so one of each pair's packets are handed over."""
+    """The two addresses belong to different workers, so some packets are handed over."""
     rule = r.urr(1, p.IE_VolumeThreshold(TOVOL=1, total=5000), triggers="volume_threshold")
     addresses, reports, sent = ["100.64.0.1", "100.64.0.2"], [], [0, 0]
     sessions = [
@@ -52,23 +52,50 @@ def test_reports_add_up_to_the_bytes_sent_across_a_handover(upf, smf):
     assert upf.node.show()["handed_off"] > handed_off
 
 
-def test_a_pair_of_urrs_counts_before_and_after_qos(upf, smf):
-    before = r.urr(1, p.IE_MeasurementInformation(MBQE=1, MNOP=1))
-    after = r.urr(2, p.IE_MeasurementInformation(MNOP=1))
-    session = smf.establish(*r.free5gc(before, after, urrs=[1, 2]))
+def pass_100_and_drop_500(upf, session):
     upf.up(uplink(size=100))
     upf.take("core")
     session.modify(r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GateStatus(ul=1, dl=0)))
     with upf.dropping("denied", 2):
         upf.up(uplink(size=200), uplink(size=300))
+
+
+def packets(report):
+    return struct.unpack("!3Q", one(report, p.IE_VolumeMeasurement).extra_data)
+
+
+def test_mbqe_reports_before_and_after_qos_and_its_threshold_follows_after(upf, smf):
+    threshold = p.IE_VolumeThreshold(TOVOL=1, total=150)
+    mbqe = p.IE_MeasurementInformation(MBQE=1, MNOP=1)
+    rule = r.urr(1, mbqe, threshold, triggers="volume_threshold")
+    session = smf.establish(*r.free5gc(rule, urrs=[1]))
+    pass_100_and_drop_500(upf, session)
+    session.modify(r.named(p.IE_UpdateQER, p.IE_QER_Id(id=2), p.IE_GateStatus(ul=0, dl=0)))
+    upf.up(uplink(size=60))
+    upf.take("core")
+    reports = usage(smf.report())
+    marks = [one(own, p.IE_UsageInformation) for own in reports]
+    assert [(own.UBE, own.UAE) for own in marks] == [(1, 0), (0, 1)]
+    assert [(volume(own), packets(own)[1]) for own in reports] == [((660, 0), 4), ((160, 0), 2)]
+    assert [triggers(own) for own in reports] == [{"VOLTH"}] * 2
+    assert [one(own, p.IE_UR_SEQN).number for own in reports] == [0, 1]
+
+
+def test_free5gcs_pair_of_urrs_gets_one_report_from_each(upf, smf):
+    """free5GC cannot decode a message that has a Usage Information IE."""
+    period, asked = p.IE_MeasurementPeriod(period=3600), "periodic_reporting volume_threshold"
+    before = r.urr(1, p.IE_MeasurementInformation(MBQE=1, MNOP=1), period, triggers=asked)
+    after = r.urr(2, p.IE_MeasurementInformation(MNOP=1), period, triggers=asked)
+    session = smf.establish(*r.free5gc(before, after, urrs=[1, 2]))
+    pass_100_and_drop_500(upf, session)
     (asked,) = usage(session.modify(query(1)))
     (removed,) = usage(session.modify(r.named(p.IE_RemoveURR, p.IE_URR_Id(id=2))))
     assert (triggers(asked), volume(asked)) == ({"IMMER"}, (600, 0))
     assert (triggers(removed), volume(removed)) == ({"TERMR"}, (100, 0))
-    packets = [one(own, p.IE_VolumeMeasurement).extra_data for own in (asked, removed)]
-    assert [struct.unpack("!3Q", own) for own in packets] == [(3, 3, 0), (1, 1, 0)]
+    assert [packets(own) for own in (asked, removed)] == [(3, 3, 0), (1, 1, 0)]
     (final,) = usage(session.delete())
     assert (one(final, p.IE_UR_SEQN).number, volume(final)) == (1, (0, 0))
+    assert [every(own, p.IE_UsageInformation) for own in (asked, removed, final)] == [[]] * 3
 
 
 def test_a_quota_stops_traffic_until_it_is_renewed(upf, smf):

@@ -43,6 +43,7 @@ def requests():
         {"tenant-id": "default", "kedge:pools": pools, "fpc-topology": topology},
         {"tenant-id": "other", "kedge:clients": ["smf-2"]},
     ]
+    route = {"prefix": "10.30.0.0/16", "via": [PEER[4]]}
     later = {"kedge:delay": _NEVER, "monitor-id": "later", "target": "ue-1", "period": 1000}
     return [
         EXAMPLES / "slices.json",
@@ -57,6 +58,7 @@ def requests():
         EXAMPLES / "monitor.json",
         {MONITOR: later},
         delayed(fpc.delete("ue-2"), _NEVER),
+        {"kedge:routing": {"instance": [{"name": "default", "route": [route]}]}},
     ]
 
 
@@ -95,6 +97,11 @@ def check_forwarding(node):
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, ExitStack() as owner:
         stored = Stored(owner, Path(folder), Path(sys.argv[1]).resolve())
-        fill(stored)
+        smf, _ = fill(stored)
         check_forwarding(stored)
+        # A session that is deleted while one of its reports is unanswered.
+        periodic = r.urr(1, p.IE_MeasurementPeriod(period=1), triggers="periodic_reporting")
+        deleted = smf.establish(*r.simple(periodic, address="100.64.2.2", teid=78, urrs=[1]))
+        smf.report(answer=None)
+        deleted.delete()
         stored.stop()

@@ -5,7 +5,10 @@ import json
 from pathlib import Path
 
 import pytest
+from scapy.contrib import pfcp as p
 
+from tests.pfcp.rules import usage, volume
+from tests.pfcp.smf import Smf
 from tests.store import everything
 from tests.store.rig import kedge
 
@@ -42,6 +45,26 @@ def test_a_released_backup_is_restored_whole(node, version, tmp_path):
     assert export(node) == text
     assert "holds state" in kedge("state", "import", "--dir", node.store, saved).stderr
     everything.check_forwarding(node.start())
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_usage_in_a_released_store_is_counted_on(node, version):
+    """Each fixture has one packet of 100 bytes for the PFCP session, and one for the context."""
+    node.store.mkdir()
+    node.file.write_bytes(gzip.decompress((FIXTURES / f"{version}.redb.gz").read_bytes()))
+    for _ in range(2):
+        everything.check_forwarding(node.start())
+        node.stop()
+    assert '{"usage":' not in export(node)
+    [seid] = [
+        int(own["seid"], 16)
+        for own in json.loads(node.start().run("show", "sessions", "--json"))["sessions"]
+    ]
+    deleted = Smf(node.home, everything.SMF).ask(p.PFCPSessionDeletionRequest(), seid)
+    assert [volume(own) for own in usage(deleted)] == [(0, 300)]
+    contexts = json.loads(node.run("show", "contexts", "--json"))["contexts"]
+    [context] = [own for own in contexts if own["context-id"] == "ue-1"]
+    assert int(context["kedge:counters"]["dl"]["bytes"]) == 300
 
 
 @pytest.mark.parametrize(

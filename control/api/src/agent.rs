@@ -3,6 +3,8 @@
 //! It only passes each call on to the part that it is for. Like those parts it does no I/O and
 //! reads no clock, so a replay drives it just as the server does.
 
+mod usage;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -14,7 +16,7 @@ use kedge_fpc::{
     Caller, Env, Fpc, Others, Restore, Serving, Site, cluster, events, records, restore,
 };
 use kedge_model::{Error, Id, Notice, Reply, Request, Result, proto};
-use kedge_pfcp::{Datagram, Pfcp, Plane, Pool, Settings, Standing};
+use kedge_pfcp::{Batch, Datagram, Pfcp, Plane, Pool, Settings};
 use pipeline_spec::{Event, EventWaker, Node, Pipeline, Route, StaticNeighbor, Time};
 
 /// Serves what waits for PFCP while FPC pauses in a long request.
@@ -39,6 +41,7 @@ pub struct Agent {
     pause_hook: Option<PauseHook>,
     tracer: Option<Tracer>,
     busiest: Busiest,
+    winding_down_since: Option<Time>,
     /// A standby of this node's DPN has announced the DPN's addresses.
     has_rival: bool,
     /// How many bytes the store holds, and why it takes no more.
@@ -74,6 +77,7 @@ impl Agent {
             pause_hook: None,
             tracer: None,
             busiest: Busiest::default(),
+            winding_down_since: None,
             has_rival: false,
             store: (0, None),
         }
@@ -98,17 +102,7 @@ impl Agent {
         work: impl FnOnce(&mut Pfcp, &mut Plane) -> T,
     ) -> Option<T> {
         let core = &mut self.core;
-        let plane = &mut Plane {
-            now,
-            node: &core.node,
-            pipeline: &mut *core.pipeline,
-            trees: &core.trees,
-            compiled: &core.compiled,
-            ledger: &mut core.reservations,
-            claims: &core.claims,
-            journal: &mut core.journal,
-        };
-        Some(work(self.pfcp.as_mut()?, plane))
+        Some(work(self.pfcp.as_mut()?, &mut Plane { now, core }))
     }
 
     /// FPC as one caller sees it.
@@ -140,7 +134,7 @@ impl Agent {
             tx.set_statics(new.routes, new.neighbors)?;
             tx.commit().map_err(|rejection| rejection.into_error(&tx))?;
         }
-        self.with_pfcp(now, |pfcp, _| pfcp.set_pools(new.pools));
+        self.with_pfcp(now, |pfcp, plane| pfcp.set_pools(plane.core, new.pools));
         let (fpc, mut env) = self.with_fpc(false);
         restore::retry_inactive(fpc, &mut env, now);
         Ok(())
@@ -158,7 +152,8 @@ impl Agent {
     /// When [`advance`](Self::advance) next has something to do.
     pub fn deadline(&self) -> Option<Time> {
         let pfcp = self.pfcp.as_ref().and_then(Pfcp::deadline);
-        self.fpc.deadline(&self.core).into_iter().chain(pfcp).min()
+        let all = [self.fpc.deadline(&self.core), pfcp, self.next_checkpoint()];
+        all.into_iter().flatten().min()
     }
 
     /// The [`deadline`](Self::deadline) of what happens only once.
@@ -179,6 +174,7 @@ impl Agent {
         events::announce(fpc, &mut env, now, taken);
         fpc.advance(&mut env, now);
         drop(env);
+        self.advance_checkpoint(now);
         self.with_pfcp(now, Pfcp::advance);
         self.busiest.expire(now);
     }
@@ -189,11 +185,20 @@ impl Agent {
 
     /// `kernel_tunnels` are the sockets at which GTP-U from control planes is received.
     pub fn start_pfcp(&mut self, now: Time, settings: Settings, kernel_tunnels: Vec<SocketAddr>) {
-        self.pfcp = Some(Pfcp::new(now, settings, kernel_tunnels));
+        let core = &mut self.core;
+        self.pfcp = Some(Pfcp::new(
+            &mut Plane { now, core },
+            settings,
+            kernel_tunnels,
+        ));
     }
 
     pub fn receive_pfcp(&mut self, now: Time, datagram: &Datagram) {
-        self.with_pfcp(now, |pfcp, plane| pfcp.receive(plane, datagram));
+        self.with_pfcp(now, |pfcp, plane| pfcp.receive(plane, datagram, false));
+    }
+
+    pub fn receive_pfcp_batch(&mut self, now: Time, batch: &Batch) {
+        self.with_pfcp(now, |pfcp, plane| pfcp.receive_batch(plane, batch));
     }
 
     /// Hands over the responses and requests that wait. Call it after [`settle`](Self::settle).
@@ -203,7 +208,7 @@ impl Agent {
 
     pub fn note_send_failures(&mut self, count: usize) {
         if let Some(pfcp) = &mut self.pfcp {
-            pfcp.note_send_failures(count as u64);
+            pfcp.note_send_failures(count);
         }
     }
 
@@ -289,40 +294,35 @@ impl Agent {
     /// From now on the journal notes what changes. Call it before any context exists.
     pub fn start_storing(&mut self, checkpoint: Duration) {
         (self.core.journal.is_on, self.core.claims.keeps_pending) = (true, true);
-        self.fpc.set_checkpoint(checkpoint);
-        if let Some(pfcp) = &mut self.pfcp {
-            pfcp.set_checkpoint(checkpoint);
+        self.core.usage.start(checkpoint);
+        if self.pfcp.is_some() {
             self.core.journal.mark(Class::PfcpNode.slot(0));
         }
     }
 
     pub fn set_rights(&mut self, now: Time, rights: Rights) {
-        let before = std::mem::replace(&mut self.core.rights, rights);
-        let standing = |rights: Rights| match (rights.own, rights.is_refusing) {
-            (false, _) => Standing::Silent,
-            (true, true) => Standing::Refusing,
-            (true, false) => Standing::Serving,
-        };
-        if standing(before) != standing(rights) {
-            self.with_pfcp(now, |pfcp, plane| {
-                pfcp.set_standing(plane, standing(rights))
-            });
-        }
+        self.core.rights = rights;
+        self.with_pfcp(now, Pfcp::follow_rights);
     }
 
+    /// It also ends a [`wind_down`](Self::wind_down).
     pub fn set_active(&mut self, is_active: bool) {
         self.core.set_active(is_active);
+        if !is_active {
+            self.core.halt();
+        }
+        self.winding_down_since = None;
+        self.pfcp.iter_mut().for_each(|pfcp| pfcp.hold_usage(false));
+    }
+
+    /// While the store is at its limit, PFCP refuses new sessions and new rules.
+    pub fn set_store_full(&mut self, is_full: bool) {
+        (self.pfcp.iter_mut()).for_each(|pfcp| pfcp.set_store_full(is_full));
     }
 
     /// Whether it has something to change that the nodes of a cluster share.
     pub fn wants_turn(&self, now: Time) -> bool {
         self.core.journal.has_shared() || self.fpc.wants_turn(now)
-    }
-
-    /// Has all counts stored, before the node stops or hands over.
-    pub fn checkpoint(&mut self, now: Time) {
-        self.fpc.checkpoint(&mut self.core);
-        self.with_pfcp(now, Pfcp::checkpoint);
     }
 
     /// The slots whose records have changed: those that a cluster shares, and the DPN's own.
@@ -333,7 +333,10 @@ impl Agent {
     /// What these slots should now hold.
     pub fn writes(&mut self, slots: &[Slot]) -> Vec<Write> {
         let write = |&slot: &Slot| match (slot.0.is_pfcp(), &mut self.pfcp) {
-            (true, Some(pfcp)) => (slot, pfcp.record(slot).map(|own| own.encode())),
+            (true, Some(pfcp)) => (slot, pfcp.record(&self.core, slot).map(|own| own.encode())),
+            _ if slot.0 == Class::Usage => {
+                (slot, self.core.usage.record(slot).map(|own| own.encode()))
+            }
             _ => (
                 slot,
                 records::record(&mut self.fpc, &self.core, slot).map(|own| own.encode()),
@@ -345,6 +348,18 @@ impl Agent {
     /// Takes up what the store has. `writes` are in the order of their slots. Call
     /// [`settle`](Self::settle) afterwards.
     pub fn adopt(&mut self, now: Time, writes: &[Write], reason: Restore) {
+        if !self.core.is_active() || self.core.usage.is_superseded_by(writes) {
+            self.end_term(now);
+        }
+        if let (Some(pfcp), Restore::AfterFailedWrite) = (&mut self.pfcp, reason) {
+            pfcp.take_back(writes.iter().map(|own| own.0));
+        }
+        // Only the active node writes its DPN's records. What it now finds there is a write that it
+        // took for failed and has undone, so it writes those slots again.
+        let is_stale = reason == Restore::FromPeer && self.core.usage.is_in_term();
+        let (writes, stale) =
+            writes.split_at(writes.partition_point(|own| own.0.is_shared() || !is_stale));
+        (stale.iter()).for_each(|(slot, _)| self.core.journal.mark(*slot));
         for (slot, _) in writes {
             self.core.journal.unmark(*slot);
             self.core.inactive.set(*slot, None);
@@ -367,13 +382,15 @@ impl Agent {
         }
         if reason == Restore::AfterFailedWrite {
             self.fpc.forget_replies();
-            self.with_pfcp(now, |pfcp, _| {
-                pfcp.take_back(writes.iter().map(|own| own.0))
-            });
+            self.pfcp.iter_mut().for_each(Pfcp::resume_reports);
         }
     }
 
     fn restore(&mut self, now: Time, write @ (slot, bytes): &Write) -> Result<()> {
+        if slot.0 == Class::Usage {
+            (self.core.usage).adopt(&mut self.core.journal, *slot, restore::decode(write)?);
+            return Ok(());
+        }
         if !slot.0.is_pfcp() {
             let (fpc, mut env) = self.with_fpc(false);
             return records::restore(fpc, &mut env, now, *slot, restore::decode(write)?);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{BufRead, Read, Write};
 
-use kedge_core::store::{Bytes, FORMAT, Record, Slot};
+use kedge_core::store::{Bytes, Class, FORMAT, Record, Slot};
 use kedge_model::limits;
 use kedge_store::{Disk, StoreError};
 use serde::de::IgnoredAny;
@@ -32,6 +32,7 @@ impl Format {
     fn of(slot: Slot) -> Self {
         match slot.0.is_pfcp() {
             true => Self::new::<kedge_pfcp::Record>(),
+            false if slot.0 == Class::Usage => Self::new::<kedge_core::usage::Record>(),
             false => Self::new::<kedge_fpc::Record>(),
         }
     }
@@ -63,7 +64,9 @@ pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
     let unwritten = |cause| StoreError::Other(format!("cannot write the backup: {cause}"));
     let mut write = |line: &str| writeln!(out, "{line}").map_err(unwritten);
     let plain = |line: Line<()>| serde_json::to_string(&line).expect("it has only a number");
-    write(&plain(Line::KedgeState { format: FORMAT }))?;
+    write(&plain(Line::KedgeState {
+        format: disk.version(),
+    }))?;
     for (&key, bytes) in disk.records() {
         let slot = Slot::of_key(key).expect("the store was opened with these kinds");
         let path = path.clone();
@@ -81,13 +84,14 @@ pub fn import(disk: &Disk, input: &mut dyn BufRead) -> Result<usize, StoreError>
         let cause = format!("{} holds state; move it away first", path.display());
         return Err(StoreError::Other(cause));
     }
-    let writes = read(input)?;
-    disk.create(&writes).map(|()| writes.len())
+    let (format, writes) = read(input)?;
+    disk.create(format, &writes).map(|()| writes.len())
 }
 
-fn read(input: &mut dyn BufRead) -> Result<Vec<kedge_store::Write>, StoreError> {
+/// Gives the format version of the records too.
+fn read(input: &mut dyn BufRead) -> Result<(u32, Vec<kedge_store::Write>), StoreError> {
     let (mut records, mut text) = (BTreeMap::new(), String::new());
-    let (mut has_begun, mut has_ended) = (false, false);
+    let (mut version, mut has_ended) = (None, false);
     for number in 1.. {
         let bad = |cause: &dyn ToString| {
             StoreError::Other(format!(
@@ -114,9 +118,9 @@ fn read(input: &mut dyn BufRead) -> Result<Vec<kedge_store::Write>, StoreError> 
                     newest,
                 });
             }
-            Line::KedgeState { .. } if !has_begun => has_begun = true,
+            Line::KedgeState { format } if version.is_none() => version = Some(format.max(1)),
             Line::KedgeState { .. } => return Err(bad(&"it is a second header")),
-            _ if !has_begun => return Err(bad(&"the header is missing")),
+            _ if version.is_none() => return Err(bad(&"the header is missing")),
             Line::Record(slot, IgnoredAny) => {
                 let bytes = (Format::of(slot).from_line)(text).map_err(|cause| bad(&cause))?;
                 if records.insert(slot.key(), Some(bytes)).is_some() {
@@ -130,9 +134,9 @@ fn read(input: &mut dyn BufRead) -> Result<Vec<kedge_store::Write>, StoreError> 
             }
         }
     }
-    match has_ended {
-        true => Ok(records.into_iter().collect()),
-        false => Err(StoreError::Other(
+    match version.filter(|_| has_ended) {
+        Some(version) => Ok((version, records.into_iter().collect())),
+        None => Err(StoreError::Other(
             "the backup is cut off: it has no end line".into(),
         )),
     }

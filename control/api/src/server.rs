@@ -25,7 +25,7 @@ pub struct Server {
     pfcp: Vec<SocketAddr>,
     handle: Handle,
     control: JoinHandle<Agent>,
-    front_ends: [FrontEndThread; 2],
+    front_ends: [FrontEndThread; 3],
 }
 
 /// A thread that runs a runtime's tasks, from when it is told to begin until it is told to stop.
@@ -100,7 +100,8 @@ impl Server {
             control::spawn(agent, writer.transpose()?, move |it| sender.send(it))?;
 
         let timed = |front_end| handle.timed(Some(front_end));
-        sockets.serve(&requests, &timed(FrontEnd::Pfcp).urgent());
+        let datagrams = runtime()?;
+        sockets.serve(&datagrams, &timed(FrontEnd::Pfcp).urgent());
         requests.spawn(grpc::serve(grpc_listener, timed(FrontEnd::Grpc), health()));
         if let Some(listener) = restconf_listener {
             let names = listen.host_names.clone();
@@ -119,6 +120,7 @@ impl Server {
             front_ends: [
                 FrontEndThread::spawn("kedge-serve", requests)?,
                 FrontEndThread::spawn("kedge-metrics", probes)?,
+                FrontEndThread::spawn("kedge-pfcp", datagrams)?,
             ],
         })
     }

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod allocator;
 mod claims;
 pub mod cluster;
 mod inactive;
@@ -20,7 +21,9 @@ pub mod store;
 mod tenants;
 mod transaction;
 pub mod trees;
+pub mod usage;
 
+pub use allocator::{AddressPool, Allocator, Cursors};
 pub use claims::{Claim, Claims};
 pub use inactive::InactiveRecords;
 pub use journaled::Journaled;

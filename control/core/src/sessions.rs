@@ -75,6 +75,7 @@ pub struct Sessions {
     counts: HashMap<Id, (Arc<Id>, usize)>,
     /// How many sessions hold each resource, and so keep an edit from removing it.
     holds: BTreeMap<Resource, usize>,
+    released: u64,
 }
 
 impl Sessions {
@@ -92,6 +93,11 @@ impl Sessions {
         self.counts.get(tenant).map_or(0, |(_, count)| *count)
     }
 
+    /// How often a session has been replaced or removed, and so may have given up an address.
+    pub(crate) fn released(&self) -> u64 {
+        self.released
+    }
+
     /// `None` removes the session.
     pub(crate) fn set_owner(&mut self, id: SessionId, tenant: Option<Id>) {
         let before = match tenant {
@@ -104,6 +110,7 @@ impl Sessions {
             None => self.owners.remove(&id),
         };
         let Some(before) = before else { return };
+        self.released += 1;
         match self.counts.get_mut(&*before) {
             Some((_, count @ 2..)) => *count -= 1,
             _ => drop(self.counts.remove(&*before)),

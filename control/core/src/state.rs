@@ -10,7 +10,8 @@ use pipeline_spec::{Event, Node, Pipeline};
 use crate::slicing::Reservations;
 use crate::store::Journal;
 use crate::trees::{Compiled, TreeLog};
-use crate::{Claims, Grants, InactiveRecords, Sessions, Transaction};
+use crate::usage::Accounts;
+use crate::{Allocator, Claims, Cursors, Grants, InactiveRecords, Protocol, Sessions, Transaction};
 
 /// What the node may change without being asked, as a delayed operation or a usage report does.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct Core {
     pub(crate) grants: Grants,
     pub(crate) sessions: Sessions,
     pub claims: Claims,
+    cursors: [Cursors; 2],
+    pub usage: Accounts,
     pub journal: Journal,
     pub inactive: InactiveRecords,
     pub rights: Rights,
@@ -54,6 +57,8 @@ impl Core {
             grants: Grants::default(),
             sessions: Sessions::default(),
             claims: Claims::default(),
+            cursors: Default::default(),
+            usage: Accounts::default(),
             journal: Journal::default(),
             inactive: InactiveRecords::default(),
             rights: Rights {
@@ -67,6 +72,22 @@ impl Core {
 
     pub fn begin(&mut self) -> Transaction<'_> {
         Transaction::new(self, None)
+    }
+
+    pub fn allocator(&mut self, protocol: Protocol) -> Allocator<'_> {
+        Allocator {
+            core: self,
+            protocol,
+        }
+    }
+
+    /// Where the allocator's next searches for a protocol start.
+    pub fn cursors(&self, protocol: Protocol) -> &Cursors {
+        &self.cursors[protocol as usize]
+    }
+
+    pub fn cursors_mut(&mut self, protocol: Protocol) -> &mut Cursors {
+        &mut self.cursors[protocol as usize]
     }
 
     pub fn node(&self) -> &Node {
@@ -134,6 +155,14 @@ impl Core {
     /// Whether the node forwards packets. A standby does not.
     pub fn is_active(&self) -> bool {
         self.is_active
+    }
+
+    /// Stops forwarding for the last checkpoint. [`set_active`](Self::set_active) starts it again.
+    pub fn halt(&mut self) {
+        self.pipeline.set_passive(true);
+        // The second wait is for the packets that workers had handed to each other.
+        self.settle();
+        self.settle();
     }
 
     pub fn set_active(&mut self, is_active: bool) {

@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 
 /// The version of the records. A change to their encoding raises it, and adds a migration and a
 /// fixture.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
-/// How often usage counts are stored, unless the configuration says otherwise.
-pub const CHECKPOINT: Duration = Duration::from_secs(5);
+/// How often a checkpoint of usage begins, unless the configuration says otherwise. That leaves the
+/// other half of a second for taking it.
+pub const CHECKPOINT: Duration = Duration::from_millis(500);
 
 /// In the order in which records are taken up. The values are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use kedge_core::store::Class;
 use kedge_model::{Encoded, Id, Key, Kind, proto};
-use pipeline_spec::{Time, Usage};
+use pipeline_spec::Time;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -36,8 +36,6 @@ pub enum Record {
     },
     DelayedRequest(Box<Delayed>),
     AppliedFile,
-    /// A context's counters, uplink first.
-    Usage([Usage; 2]),
 }
 
 /// Whom a monitor's request is from.
@@ -109,7 +107,6 @@ impl kedge_core::store::Record for Record {
             Self::DelayedMonitorRequest { .. } => Class::DelayedMonitorRequest,
             Self::DelayedRequest(_) => Class::DelayedRequest,
             Self::AppliedFile => Class::AppliedFile,
-            Self::Usage(_) => Class::Usage,
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display};
 
-use rs_pfcp::ie::IeType;
-pub use rs_pfcp::ie::cause::CauseValue as Cause;
+pub use super::wire::Cause;
+use super::wire::IeType;
 
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 

@@ -3,10 +3,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use pipeline_spec::{Change, GTPU_PORT, LocalTunnel, Node, RuleId, Teid, TunnelKey};
+use pipeline_spec::{Change, GTPU_PORT, LocalTunnel, Node, RuleId, SessionId, Teid, TunnelKey};
 
 use super::rules::{Side, find};
-use super::{Count, Datagram, OWN, Path, Pfcp, Plane, Seid};
+use super::{Count, Datagram, Path, Pfcp, Plane};
 
 const G_PDU: u8 = 255;
 /// Version 1, and GTP rather than GTP'.
@@ -29,9 +29,9 @@ pub fn anchor(node: &Node) -> Option<IpAddr> {
 
 impl Pfcp {
     /// Sends a packet that a PDR has punted.
-    pub(super) fn send_gtpu(&mut self, seid: Seid, pdr: RuleId, packet: &[u8]) {
-        let datagram = self.sessions.get(&seid).and_then(|session| {
-            let local = self.associations.get(&session.peer)?.path.local;
+    pub(super) fn send_gtpu(&mut self, id: SessionId, pdr: RuleId, packet: &[u8]) {
+        let datagram = self.sessions.by_id(id).and_then(|session| {
+            let local = self.peers.associations.get(&session.peer)?.path.local;
             let to = session
                 .rules
                 .acting_far(find(&session.rules.pdrs, pdr.0)?)?
@@ -57,7 +57,11 @@ impl Pfcp {
 
     pub(super) fn receive_gtpu(&mut self, plane: &mut Plane, datagram: &Datagram) {
         let change = self.accept_gtpu(plane, datagram);
-        let is_passed = change.is_some_and(|change| plane.pipeline.commit(vec![change]).is_ok());
+        let is_passed = change.is_some_and(|change| {
+            let mut tx = plane.core.begin();
+            tx.push(change);
+            tx.commit().is_ok()
+        });
         self.counts.add(match is_passed {
             true => Count::KernelGpdusReceived,
             false => Count::KernelGpdusDropped,
@@ -71,10 +75,10 @@ impl Pfcp {
         };
         let teid = Teid(u32::from_be_bytes([a, b, c, d]));
         let tunnel = LocalTunnel {
-            address: anchor(plane.node).filter(|_| flags & 0xf0 == FLAGS)?,
+            address: anchor(plane.core.node()).filter(|_| flags & 0xf0 == FLAGS)?,
             key: TunnelKey::Gtpu(teid),
         };
-        let session = (self.sessions).get(&(plane.pipeline.tunnel_holder(&tunnel)?.0 ^ OWN))?;
+        let session = (self.sessions).by_id(plane.core.pipeline().tunnel_holder(&tunnel)?)?;
         let pdrs = session
             .rules
             .pdrs
@@ -87,7 +91,7 @@ impl Pfcp {
             .fars
             .iter()
             .filter(|far| far.destination == Some(Side::ControlPlane));
-        let is_own = self.associations.get(&session.peer)?.has(from)
+        let is_own = self.peers.associations.get(&session.peer)?.has(from)
             || fars
                 .flat_map(|far| far.peer)
                 .any(|to| to.address(from.is_ipv4()) == from);

@@ -20,10 +20,20 @@ pub const REPLIES: usize = 1 << 18;
 pub const REPLY_BYTES: usize = 64 << 20;
 pub const REPLY_TIME: Duration = Duration::from_secs(30);
 
-/// Our requests that one peer has yet to answer. More wait for their turn.
+/// How many usage reports, and how many other requests, one peer may have to answer at a time.
 pub const WINDOW: usize = 128;
-/// The size of the requests that wait, over all peers.
+/// The size of the requests that wait for room in a window, over all peers. Usage takes no room here.
 pub const WAITING_BYTES: usize = 128 << 20;
+/// The usage reports that are being sent again to one peer, including those that are overdue.
+pub const UNANSWERED_USAGE: usize = 4096;
+/// With this many unanswered usage messages in a session, queries and removals of URRs are refused.
+pub const UNANSWERED_PER_SESSION: usize = 64;
+/// The deleted sessions that are stored for the sake of their deletion responses. With twice as
+/// many, because their reports are unanswered, new sessions are refused.
+pub const DELETED_SESSIONS: usize = 1 << 18;
+
+/// The size of the datagrams from one socket that wait for the control thread.
+pub const BACKLOG_BYTES: usize = 16 << 20;
 
 /// The most that free5GC reads of a message.
 pub const MESSAGE_BYTES: usize = 2048;

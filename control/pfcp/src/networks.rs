@@ -1,80 +1,31 @@
 //! The routing instances and the slice that a session's names mean.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use kedge_core::trees::Compiled;
-use kedge_model::Error;
+use kedge_core::{Core, Resource};
 use pipeline_spec::{InstanceId, SliceId};
 
+use super::Settings;
 use super::fault::{Fault, Result, RuleKind};
 use super::rules::{Rules, Side};
-use super::{Pfcp, Plane, Settings};
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Use {
-    Instance(String),
-    Slice(u32),
-}
-
-/// How many sessions need each.
-#[derive(Default)]
-pub struct Uses(BTreeMap<Use, usize>);
-
-impl Uses {
-    pub fn add(&mut self, uses: &[Use]) {
-        for own in uses {
-            *self.0.entry(own.clone()).or_default() += 1;
-        }
-    }
-
-    pub fn remove(&mut self, uses: &[Use]) {
-        for own in uses {
-            match self.0.get_mut(own) {
-                Some(count @ 2..) => *count -= 1,
-                _ => drop(self.0.remove(own)),
-            }
-        }
-    }
-}
-
-impl Pfcp {
-    /// Refuses an edit of the node's trees that takes away what a session needs.
-    pub fn check_trees(&self, before: &Compiled, after: &Compiled) -> kedge_model::Result<()> {
-        for (own, sessions) in &self.uses.0 {
-            let what = match own {
-                Use::Instance(name) if before.instance(name) != after.instance(name) => {
-                    format!("routing instance '{name}'")
-                }
-                Use::Slice(id) if before.slice(*id) != after.slice(*id) => {
-                    format!("the slice with nrp-id {id}")
-                }
-                _ => continue,
-            };
-            let cause = format!("{what} is in use by {sessions} of PFCP's sessions");
-            return Err(Error::in_use(cause));
-        }
-        Ok(())
-    }
-}
 
 #[derive(Default)]
 pub struct Networks {
-    /// That of the UE's addresses.
+    /// The routing instance of the UE's addresses.
     pub instance: InstanceId,
     pub slice: Option<SliceId>,
-    /// That of the node's own ends of the tunnels.
+    /// The routing instance of the node's own ends of the tunnels.
     transport: InstanceId,
-    /// The FARs whose tunnels name another one.
+    /// The FARs whose tunnels name another instance.
     of_fars: Vec<(u32, InstanceId)>,
-    pub uses: Vec<Use>,
+    pub resources: Vec<Resource>,
 }
 
 impl Networks {
-    pub fn of(settings: &Settings, plane: &Plane, rules: &Rules) -> Result<Self> {
+    pub fn of(settings: &Settings, core: &Core, rules: &Rules) -> Result<Self> {
         let mut networks = Self::default();
-        networks.find_slice(settings, plane, rules)?;
-        let routing = plane.trees.routing.iter().flat_map(|tree| &tree.instance);
+        networks.find_slice(settings, core, rules)?;
+        let routing = core.trees().routing.iter().flat_map(|tree| &tree.instance);
         let has_instances = routing.clone().any(|own| own.name() != "default");
         if !has_instances && settings.network_instances.is_empty() {
             return Ok(networks);
@@ -89,7 +40,7 @@ impl Networks {
         let mut found = None;
         for (kind, id, name) in of_pdrs.chain(of_fars).filter(|_| !rules.is_relay()) {
             let Some(name) = name else { continue };
-            let fault = match networks.instance(settings, plane, name, has_instances) {
+            let fault = match networks.instance(settings, core, name, has_instances) {
                 Some(instance) if *found.get_or_insert(instance) == instance => continue,
                 Some(_) => Fault::rule("the session's plain IP must be in one routing instance"),
                 None => Fault::rule(format_args!("{name:?} names no routing instance")),
@@ -103,7 +54,7 @@ impl Networks {
             .flat_map(|pdr| &pdr.tunnel)
             .flat_map(|own| own.addresses.clone())
             .collect();
-        let mut links = plane.node.interfaces.iter();
+        let mut links = core.node().interfaces.iter();
         let link = links.find(|link| link.addresses.iter().any(|own| ends.contains(&own.addr())));
         let holder = link.and_then(|link| {
             routing
@@ -111,13 +62,13 @@ impl Networks {
                 .find(|own| own.interface.contains(&link.name))
         });
         networks.transport =
-            (holder.and_then(|own| networks.named(plane, own.name()))).unwrap_or_default();
+            (holder.and_then(|own| networks.named(core, own.name()))).unwrap_or_default();
         // Open5GS and free5GC put the DNN on the access side too, where it names no transport.
         for far in rules.fars.iter().filter(|far| far.peer.is_some()) {
             let name = far.network.as_deref();
             let is_dnn = |name: &&str| rules.dnn.as_deref() == Some(name);
             let named = (name.filter(|name| !is_dnn(name)))
-                .and_then(|name| networks.instance(settings, plane, name, true));
+                .and_then(|name| networks.instance(settings, core, name, true));
             let named = named.filter(|&own| Some(own) != found);
             networks.of_fars.extend(named.map(|own| (far.id, own)));
         }
@@ -133,11 +84,11 @@ impl Networks {
     fn instance(
         &mut self,
         settings: &Settings,
-        plane: &Plane,
+        core: &Core,
         name: &str,
         must_exist: bool,
     ) -> Option<InstanceId> {
-        let routing = plane.trees.routing.iter().flat_map(|tree| &tree.instance);
+        let routing = core.trees().routing.iter().flat_map(|tree| &tree.instance);
         let own_names = routing.map(|own| (own.name(), own.name()));
         let aliases = settings.network_instances.iter();
         let mut names = (aliases.map(|(from, to)| (&**from, &**to)))
@@ -146,20 +97,23 @@ impl Networks {
         // A DNN has no letter case (TS 23.003 §9.1).
         let exact = names.clone().find(|(from, _)| *from == name);
         match exact.or_else(|| names.find(|(from, _)| from.eq_ignore_ascii_case(name))) {
-            Some((_, instance)) => self.named(plane, instance),
+            Some((_, instance)) => self.named(core, instance),
             None => (!must_exist).then_some(InstanceId::DEFAULT),
         }
     }
 
-    fn named(&mut self, plane: &Plane, name: &str) -> Option<InstanceId> {
-        let (instance, own) = (plane.compiled.instance(name)?, Use::Instance(name.into()));
-        if instance != InstanceId::DEFAULT && !self.uses.contains(&own) {
-            self.uses.push(own);
+    fn named(&mut self, core: &Core, name: &str) -> Option<InstanceId> {
+        let (instance, own) = (
+            core.compiled().instance(name)?,
+            Resource::Instance(name.into()),
+        );
+        if instance != InstanceId::DEFAULT && !self.resources.contains(&own) {
+            self.resources.push(own);
         }
         Some(instance)
     }
 
-    fn find_slice(&mut self, settings: &Settings, plane: &Plane, rules: &Rules) -> Result<()> {
+    fn find_slice(&mut self, settings: &Settings, core: &Core, rules: &Rules) -> Result<()> {
         let (sst, sd) = rules.snssai.unzip();
         let mapping = settings.slices.iter().find(|own| {
             (own.sst.is_none() || own.sst == sst)
@@ -168,8 +122,8 @@ impl Networks {
         });
         if let Some(id) = mapping.map(|own| own.nrp_id) {
             let missing = || Fault::full(format_args!("no slice has the nrp-id {id}"));
-            self.slice = Some(plane.compiled.slice(id).ok_or_else(missing)?);
-            self.uses.push(Use::Slice(id));
+            self.slice = Some(core.compiled().slice(id).ok_or_else(missing)?);
+            self.resources.push(Resource::Slice(id));
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use foldhash::quality::{FixedState, RandomState};
 use pipeline_spec::Time;
 
-use super::limits;
+use super::{Seid, limits};
 
 /// The sender, and a hash of the whole request. So another request with the same sequence number,
 /// as a restarted peer sends, is not taken for a repeat. The hash is the same on every node.
@@ -16,7 +16,8 @@ pub type Key = (SocketAddr, u64);
 #[derive(Default)]
 pub struct Replies {
     kept: HashMap<Key, Box<[u8]>, RandomState>,
-    order: VecDeque<(Time, Key)>,
+    /// When each expires, and the session that its request changed.
+    order: VecDeque<(Time, Key, Option<Seid>)>,
     bytes: usize,
 }
 
@@ -29,33 +30,38 @@ impl Replies {
         self.kept.get(key).map(|reply| &**reply)
     }
 
-    pub fn put(&mut self, now: Time, key: Key, reply: &[u8]) {
+    pub fn put(&mut self, now: Time, key: Key, session: Option<Seid>, reply: &[u8]) {
         if self.kept.contains_key(&key) {
             return;
         }
         self.bytes += reply.len();
         self.kept.insert(key, reply.into());
-        self.order.push_back((now + limits::REPLY_TIME, key));
+        (self.order).push_back((now + limits::REPLY_TIME, key, session));
         self.expire(now);
     }
 
+    pub fn remove(&mut self, key: &Key) {
+        self.bytes -= self.kept.remove(key).map_or(0, |reply| reply.len());
+    }
+
     pub fn expire(&mut self, now: Time) {
-        while let Some(&(until, key)) = self.order.front()
+        while let Some(&(until, key, _)) = self.order.front()
             && (until <= now
                 || self.order.len() > limits::REPLIES
                 || self.bytes > limits::REPLY_BYTES)
         {
             self.order.pop_front();
-            self.bytes -= self.kept.remove(&key).map_or(0, |reply| reply.len());
+            self.remove(&key);
         }
     }
 
-    /// For a peer that starts afresh, and may send the very same bytes as a new request.
-    pub fn forget(&mut self, is_gone: impl Fn(SocketAddr) -> bool) {
-        self.order.retain(|(_, key)| {
-            let gone = is_gone(key.0).then(|| self.kept.remove(key)).flatten();
-            self.bytes -= gone.as_ref().map_or(0, |reply| reply.len());
-            gone.is_none()
+    /// Forgets the replies that `is_void` picks by their receiver and their session.
+    pub fn forget(&mut self, is_void: impl Fn(SocketAddr, Option<Seid>) -> bool) {
+        self.order.retain(|&(_, key, session)| {
+            let is_void = is_void(key.0, session);
+            let reply = is_void.then(|| self.kept.remove(&key)).flatten();
+            self.bytes -= reply.map_or(0, |reply| reply.len());
+            !is_void
         });
     }
 }

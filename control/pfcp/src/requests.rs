@@ -1,189 +1,228 @@
-//! The node's own requests: a window of them to each peer, sent again until they are answered.
+//! The node's own requests to one peer, which are sent again until they are answered.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
 use pipeline_spec::Time;
 
-use super::associations::PeerId;
-use super::wire::{Message, MsgType, PORT, Writer};
-use super::{Count, Datagram, Path, Pfcp, Plane, Seid, limits};
+use super::status::{Count, Counts};
+use super::usage::Report;
+use super::wire::{self, MsgType, PORT, Writer};
+use super::{Datagram, Path, Seid, Settings, limits};
 
-struct Request {
-    kind: MsgType,
-    sequence: u32,
-    session: Option<Seid>,
+/// Usage reports have the sequence numbers below this, and other requests the rest. A stored report
+/// keeps its number in the next run, where no other request may have it.
+const SEQUENCES: u32 = 1 << 23;
+
+/// The numbers of the node's usage reports. The last one is stored with the report that has it.
+pub struct ReportNumbers(pub u64);
+
+impl ReportNumbers {
+    /// A report's number, and its PFCP sequence number.
+    pub fn next(&mut self) -> (u64, u32) {
+        self.0 += 1;
+        (self.0, self.0 as u32 % SEQUENCES)
+    }
+}
+
+pub struct Request {
+    pub kind: MsgType,
+    pub sequence: u32,
+    pub session: Option<Seid>,
     bytes: Vec<u8>,
-    sent: u8,
+    /// How often it has been sent.
+    sent: u32,
     due: Time,
+}
+
+impl Request {
+    pub fn is_usage(&self) -> bool {
+        self.sequence < SEQUENCES
+    }
+
+    pub fn is_heartbeat(&self) -> bool {
+        self.kind == MsgType::HeartbeatRequest
+    }
 }
 
 #[derive(Default)]
 pub struct Requests {
     last_sequence: u32,
+    /// Heartbeats and reports other than of usage. They are given up after the last attempt.
     in_flight: Vec<Request>,
-    /// For room in the window, or for the peer to answer a heartbeat again.
+    /// These wait for room in the window, or for the peer to answer a heartbeat again.
     waiting: VecDeque<Request>,
+    pub waiting_bytes: usize,
+    /// At most one for each session. They are never given up.
+    usage_in_flight: Vec<Request>,
+    /// The sessions that have usage to report. They take turns, from the one after `last_served`.
+    pub reporting: BTreeSet<Seid>,
+    last_served: Seid,
     pub next_heartbeat: Time,
     pub is_reachable: bool,
-    /// The port at which it has answered.
+    /// The port at which the peer has answered.
     port: Option<u16>,
 }
 
 impl Requests {
-    pub fn start(&mut self, first_heartbeat: Time) {
+    /// Starts afresh with a peer that may remember the numbers of another run or another node.
+    pub fn new(now: Time) -> Self {
+        Self {
+            last_sequence: (now.0 >> 12) as u32,
+            next_heartbeat: now,
+            is_reachable: true,
+            ..Self::default()
+        }
+    }
+
+    /// Keeps the requests for a peer that has set its association up again.
+    pub fn reconnect(&mut self, first_heartbeat: Time) {
         (self.next_heartbeat, self.is_reachable, self.port) = (first_heartbeat, true, None);
     }
 
-    /// Gives the size of those that waited.
-    pub fn clear(&mut self) -> usize {
-        self.in_flight.clear();
-        self.waiting.drain(..).map(|own| own.bytes.len()).sum()
-    }
-
-    /// After another run or another node, whose numbers the peer may still remember.
-    pub fn renumber(&mut self, now: Time) {
-        self.last_sequence = (now.0 >> 12) as u32 & 0xff_ffff;
-    }
-
-    /// Forgets those about some sessions, and gives the size of those that waited.
-    pub fn withdraw(&mut self, is_about: impl Fn(Seid) -> bool) -> usize {
-        let stays = |own: &Request| !own.session.is_some_and(&is_about);
-        let gone = self.waiting.iter().filter(|own| !stays(own));
-        let bytes = gone.map(|own| own.bytes.len()).sum();
-        self.in_flight.retain(stays);
-        self.waiting.retain(stays);
-        bytes
-    }
-
     fn number(&mut self, kind: MsgType, session: Option<(Seid, u64)>, ies: &Writer) -> Request {
-        self.last_sequence = (self.last_sequence + 1) & 0xff_ffff;
+        self.last_sequence = self.last_sequence.wrapping_add(1);
+        let sequence = SEQUENCES | (self.last_sequence % SEQUENCES);
         Request {
             kind,
-            sequence: self.last_sequence,
+            sequence,
             session: session.map(|(own, _)| own),
-            bytes: ies.message(kind, session.map(|(_, theirs)| theirs), self.last_sequence),
+            bytes: wire::message(kind, session.map(|(_, theirs)| theirs), sequence, &ies.0),
             sent: 0,
             due: Time(0),
         }
     }
 
-    /// §4.2.2 sends requests to port 8805, but a peer may listen only where it sends from. Until
-    /// it has answered, the two take turns.
-    fn path(&self, set_up: Path, sent: u8) -> Path {
-        let mut remote = set_up.remote;
-        let standard = SocketAddr::new(remote.ip(), PORT);
-        let tries_standard = sent % 2 == 1 && standard != set_up.local;
-        remote.set_port(
-            self.port
-                .unwrap_or(if tries_standard { PORT } else { remote.port() }),
-        );
-        Path { remote, ..set_up }
+    /// `session` is the node's SEID and the peer's.
+    pub fn push(&mut self, kind: MsgType, session: Option<(Seid, u64)>, ies: &Writer) {
+        let request = self.number(kind, session, ies);
+        self.waiting_bytes += request.bytes.len();
+        self.waiting.push_back(request);
     }
-}
 
-impl Pfcp {
-    /// `session` is our SEID and the peer's.
-    pub(super) fn request(
+    /// Sends a session's usage report at `due`.
+    pub fn push_usage(&mut self, (own, theirs): (Seid, u64), report: &Report, due: Time) {
+        let (kind, sequence) = (MsgType::SessionReportRequest, report.sequence);
+        self.usage_in_flight.push(Request {
+            kind,
+            sequence,
+            session: Some(own),
+            bytes: wire::message(kind, Some(theirs), sequence, &report.ies),
+            sent: 0,
+            due,
+        });
+    }
+
+    /// How many more usage reports may be sent. One that is overdue leaves the window, so that a
+    /// peer which ignores some sessions still hears of the others.
+    pub fn room_for_usage(&self, attempts: u8) -> usize {
+        let all = &self.usage_in_flight;
+        let recent = all.iter().filter(|own| own.sent <= attempts.into()).count();
+        let room = limits::WINDOW.saturating_sub(recent);
+        room.min(limits::UNANSWERED_USAGE.saturating_sub(all.len()))
+            * usize::from(self.is_reachable)
+    }
+
+    /// The next session in turn that has no usage report on its way.
+    pub fn next_reporting(&mut self) -> Option<Seid> {
+        loop {
+            let later = self.reporting.range(self.last_served + 1..).next();
+            let seid = *later.or(self.reporting.first())?;
+            self.reporting.remove(&seid);
+            self.last_served = seid;
+            if !(self.usage_in_flight.iter()).any(|own| own.session == Some(seid)) {
+                return Some(seid);
+            }
+        }
+    }
+
+    /// Keeps the usage reports for which `holds` is true of the SEID and the sequence number.
+    pub fn retain_usage(&mut self, holds: impl Fn(Seid, u32) -> bool) {
+        (self.usage_in_flight).retain(|own| own.session.is_some_and(|id| holds(id, own.sequence)));
+    }
+
+    /// Whether a peer that answers has yet to get or to acknowledge a report.
+    pub fn awaits_answers(&self, with_unsent_usage: bool) -> bool {
+        let has_unsent =
+            !self.waiting.is_empty() || with_unsent_usage && !self.reporting.is_empty();
+        self.is_reachable && (has_unsent || !self.usage_in_flight.is_empty())
+    }
+
+    /// Gives up what has had its last attempt. Says whether the peer has just become unreachable.
+    pub fn expire(&mut self, now: Time, attempts: u8, counts: &mut Counts) -> bool {
+        let was_reachable = self.is_reachable;
+        let has_failed = |own: &mut Request| own.due <= now && own.sent >= attempts.into();
+        for failed in self.in_flight.extract_if(.., has_failed) {
+            match failed.is_heartbeat() {
+                true => self.is_reachable = false,
+                false => counts.add(Count::ReportsLost),
+            }
+        }
+        was_reachable && !self.is_reachable
+    }
+
+    /// Moves what may now be sent into the window. `heartbeat` has the IEs of one.
+    pub fn admit(&mut self, now: Time, settings: &Settings, heartbeat: &Writer) {
+        if self.next_heartbeat <= now {
+            self.next_heartbeat = now + settings.heartbeat_interval;
+            if !self.in_flight.iter().any(Request::is_heartbeat) {
+                let request = self.number(MsgType::HeartbeatRequest, None, heartbeat);
+                self.in_flight.push(request);
+            }
+        }
+        while self.is_reachable
+            && self.in_flight.len() < limits::WINDOW
+            && let Some(request) = self.waiting.pop_front()
+        {
+            self.waiting_bytes -= request.bytes.len();
+            self.in_flight.push(request);
+        }
+    }
+
+    /// Sends what is due along the association's path, and says when there is next something to do.
+    pub fn transmit(
         &mut self,
         now: Time,
-        peer: PeerId,
-        kind: MsgType,
-        session: Option<(Seid, u64)>,
-        ies: Writer,
-    ) {
-        match self.associations.get_mut(&peer) {
-            Some(own) if self.waiting_bytes < limits::WAITING_BYTES => {
-                let request = own.requests.number(kind, session, &ies);
-                self.waiting_bytes += request.bytes.len();
-                own.requests.waiting.push_back(request);
-                self.next_request = now;
+        (path, settings): (Path, &Settings),
+        outbox: &mut Vec<Datagram>,
+        counts: &mut Counts,
+    ) -> Time {
+        // §4.2.2 sends requests to port 8805, but a peer may listen only where it sends from. Until
+        // it has answered, the two take turns.
+        let standard = SocketAddr::new(path.remote.ip(), PORT);
+        let other = if standard == path.local {
+            path.remote.port()
+        } else {
+            PORT
+        };
+        let ports = [path.remote.port(), other].map(|port| self.port.unwrap_or(port));
+        let mut next = self.next_heartbeat;
+        for request in self.in_flight.iter_mut().chain(&mut self.usage_in_flight) {
+            if request.due <= now {
+                match request.sent {
+                    0 if request.is_heartbeat() => {}
+                    0 => counts.add(Count::ReportsSent),
+                    _ => counts.add(Count::Retransmissions),
+                }
+                let (mut path, bytes) = (path, request.bytes.clone());
+                path.remote.set_port(ports[request.sent as usize % 2]);
+                outbox.push(Datagram { path, bytes });
+                (request.sent, request.due) = (request.sent + 1, now + settings.timeout);
             }
-            _ => self.counts.add(Count::ReportsLost),
+            next = next.min(request.due);
         }
+        next
     }
 
-    pub(super) fn send_requests(&mut self, now: Time) {
-        if now < self.next_request {
-            return;
-        }
-        self.next_request = Time(u64::MAX);
-        let (mut heartbeat, attempts) = (Writer::default(), self.settings.attempts);
-        self.stamp(&mut heartbeat);
-        let is_heartbeat = |own: &Request| own.kind == MsgType::HeartbeatRequest;
-        for association in self.associations.values_mut() {
-            let requests = &mut association.requests;
-            let has_failed = |own: &mut Request| own.due <= now && own.sent >= attempts;
-            for failed in requests.in_flight.extract_if(.., has_failed) {
-                if !is_heartbeat(&failed) {
-                    self.counts.add(Count::ReportsLost);
-                } else if std::mem::take(&mut requests.is_reachable) {
-                    tracing::warn!("PFCP: {} does not answer heartbeats", association.node_id);
-                    self.counts.add(Count::PeerFailures);
-                }
-            }
-            if requests.next_heartbeat <= now {
-                requests.next_heartbeat = now + self.settings.heartbeat_interval;
-                if !requests.in_flight.iter().any(is_heartbeat) {
-                    let request = requests.number(MsgType::HeartbeatRequest, None, &heartbeat);
-                    requests.in_flight.push(request);
-                }
-            }
-            while requests.is_reachable
-                && requests.in_flight.len() < limits::WINDOW
-                && let Some(request) = requests.waiting.pop_front()
-            {
-                self.waiting_bytes -= request.bytes.len();
-                self.counts.add(Count::ReportsSent);
-                requests.in_flight.push(request);
-            }
-            let paths = [0, 1].map(|sent| requests.path(association.path, sent));
-            for request in &mut requests.in_flight {
-                if request.due <= now {
-                    if request.sent > 0 {
-                        self.counts.add(Count::Retransmissions);
-                    }
-                    self.outbox.push(Datagram {
-                        path: paths[usize::from(request.sent % 2)],
-                        bytes: request.bytes.clone(),
-                    });
-                    (request.sent, request.due) = (request.sent + 1, now + self.settings.timeout);
-                }
-                self.next_request = self.next_request.min(request.due);
-            }
-            self.next_request = self.next_request.min(requests.next_heartbeat);
-        }
-    }
-
-    pub(super) fn take_response(&mut self, plane: &mut Plane, path: Path, response: &Message) {
-        let answers = |own: &Request| {
-            own.sequence == response.sequence()
-                && own.kind as u8 + 1 == response.header.message_type as u8
+    /// Takes out the request that a response from this port answers.
+    pub fn answered(&mut self, response: MsgType, sequence: u32, port: u16) -> Option<Request> {
+        let open = match sequence < SEQUENCES {
+            true => &mut self.usage_in_flight,
+            false => &mut self.in_flight,
         };
-        let mut asked = self
-            .associations
-            .iter()
-            .filter(|(peer, _)| self.is_from(**peer, path));
-        let found = asked.find_map(|(&peer, own)| {
-            Some((peer, own.requests.in_flight.iter().position(answers)?))
-        });
-        let found = found.and_then(|(id, at)| Some((id, self.associations.get_mut(&id)?, at)));
-        let Some((peer, association, position)) = found else {
-            return self.counts.add(Count::UnexpectedResponses);
-        };
-        let requests = &mut association.requests;
-        let request = requests.in_flight.remove(position);
-        requests.port = Some(path.remote.port());
-        if !std::mem::replace(&mut requests.is_reachable, true) {
-            tracing::info!("PFCP: {} answers again", association.node_id);
-        }
-        if !requests.waiting.is_empty() {
-            self.next_request = plane.now;
-        }
-        match (request.kind, request.session, response.body()) {
-            (MsgType::HeartbeatRequest, ..) => self.check_stamp(plane, peer, response),
-            (_, Some(seid), Ok(body)) => self.take_report_response(plane, seid, body),
-            _ => {}
-        }
+        let answers = |own: &Request| own.sequence == sequence && own.kind.response() == response;
+        let request = open.remove(open.iter().position(answers)?);
+        self.port = Some(port);
+        Some(request)
     }
 }

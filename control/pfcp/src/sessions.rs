@@ -1,243 +1,189 @@
-//! Establishing, modifying and deleting a session (TS 29.244 §6.3), each whole or not at all.
+//! A session, and the table of all sessions with their timers.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use kedge_core::store::Class;
-use pipeline_spec::{Change, Time};
+use pipeline_spec::{SessionId, Time};
 
-use super::associations::PeerId;
-use super::dispatch::Response;
-use super::fault::{Cause, Fault, Result, RuleKind};
 use super::install::Held;
-use super::rules::{Rules, Urr, find, flag};
-use super::usage::because;
-use super::watch::Watch;
-use super::wire::{Group, IeType, Writer};
-use super::{Count, Path, Pfcp, Plane, Seid, session_id, usage};
-
-/// RESTI in the PFCPSEReq-Flags (§8.2.136).
-const RESTORATION: u32 = 1;
+use super::peers::PeerId;
+use super::replies;
+use super::requests::ReportNumbers;
+use super::rules::{Rules, Urr, find};
+use super::usage::{Ledger, Polling, Report, UsageReports};
+use super::{Plane, Seid, seid_of};
 
 pub struct Session {
+    pub seid: Seid,
     pub peer: PeerId,
-    /// The peer's identifier for it.
+    /// The peer's identifier for the session.
     pub remote_seid: u64,
-    /// That of its association, when the peer last named it.
+    /// The generation that its association had when the peer last named the session.
     pub generation: u32,
-    /// It was established anew after the node had restarted.
+    /// Whether the peer established it anew after the node had restarted.
     pub is_restored: bool,
     pub rules: Rules,
     pub held: Held,
-    pub watch: Watch,
+    pub polling: Polling,
+    pub ledger: Ledger,
+    /// The last request that changed it. The reply is stored with the session, for a peer that asks
+    /// again after a restart or a failover.
+    pub last_request: Option<replies::Key>,
+    /// A deleted session has no rules. It stays until its reports are acknowledged, and then until
+    /// this time, in case the response with its last usage was lost.
+    pub deleted_until: Option<Time>,
+    /// Its entry in the timers.
+    due: Option<Time>,
 }
 
-impl Pfcp {
-    pub(super) fn establish(
-        &mut self,
-        plane: &mut Plane,
-        path: Path,
-        request: Group,
-        reply: &mut Response,
-    ) -> Result<()> {
-        let remote_seid = request.need(IeType::Fseid).and_then(|ie| ie.seid());
-        reply.seid = *remote_seid.as_ref().unwrap_or(&0);
-        let (peer, remote_seid) = (self.sender(path, request)?, remote_seid?);
-        request.need(IeType::CreatePdr)?;
-        request.need(IeType::CreateFar)?;
-        let mut session = Box::new(Session {
+impl Session {
+    pub fn new(now: Time, seid: Seid, peer: PeerId, remote_seid: u64) -> Box<Self> {
+        Box::new(Self {
+            seid,
             peer,
             remote_seid,
-            generation: self.associations[&peer].generation,
-            is_restored: request.flags(IeType::PfcpseReqFlags) & RESTORATION != 0,
+            generation: 0,
+            is_restored: false,
             rules: Rules::default(),
             held: Held::default(),
-            watch: Watch::new(plane.now),
-        });
-        let (mut rules, _) = session.rules.edited(request)?;
-        let created = self.choose(plane, &session, &mut rules)?;
-        let seid = self.last_seid + 1;
-        session.held = self.install(plane, seid, &session, &mut rules)?;
-        rules.urrs.iter_mut().for_each(|urr| urr.start(plane.now));
-        (session.rules, self.last_seid) = (rules, seid);
-        self.associations
-            .entry(peer)
-            .and_modify(|own| own.sessions += 1);
-        self.counts.add(Count::SessionsEstablished);
-        self.keep(plane, seid, session);
-        reply
-            .ies
-            .accepted()
-            .fseid(seid, path.local.ip())
-            .bytes(&created.0);
-        Ok(())
+            polling: Polling::new(now),
+            ledger: Ledger::default(),
+            last_request: None,
+            deleted_until: None,
+            due: None,
+        })
     }
 
-    /// Takes a session out of the table, for its own peer only. To any other it does not exist.
-    fn take(&mut self, path: Path, seid: Seid, reply: &mut Response) -> Result<Box<Session>> {
-        let is_own = (self.sessions.get(&seid)).is_some_and(|own| self.is_from(own.peer, path));
-        let session = is_own.then(|| self.sessions.remove(&seid)).flatten();
-        let session = session.ok_or_else(|| {
-            let why = format!("it has no session of SEID {seid:#x}");
-            Fault::new(Cause::SessionContextNotFound, why)
-        })?;
-        reply.seid = session.remote_seid;
-        Ok(session)
+    pub fn is_deleted(&self) -> bool {
+        self.deleted_until.is_some()
     }
 
-    pub(super) fn modify(
-        &mut self,
-        plane: &mut Plane,
-        path: Path,
-        seid: Seid,
-        request: Result<Group>,
-        reply: &mut Response,
-    ) -> Result<()> {
-        let mut session = self.take(path, seid, reply)?;
-        session.generation = self.associations[&session.peer].generation;
-        let changed = request.and_then(|body| self.change(plane, seid, &mut session, body, reply));
-        self.keep(plane, seid, session);
-        changed
+    /// Has its record written with the next group of changes.
+    pub fn store(&self, plane: &mut Plane) {
+        plane.core.journal.mark(Class::PfcpSession.slot(self.seid));
     }
 
-    fn change(
-        &mut self,
-        plane: &mut Plane,
-        seid: Seid,
-        session: &mut Session,
-        request: Group,
-        reply: &mut Response,
-    ) -> Result<()> {
-        let remote_seid = request.get(IeType::Fseid).map(|ie| ie.seid()).transpose()?;
-        let (mut rules, mut removed) = session.rules.edited(request)?;
-        let flags = request.flags(IeType::PfcpsmReqFlags);
-        let queried = queried(request, &rules, &removed)?;
-        rules
-            .fars
-            .iter_mut()
-            .for_each(|far| far.marks_end |= flags & flag::END_MARKER != 0);
-        rules.drops_buffered = flags & flag::DROP_BUFFERED != 0;
-        let created = self.choose(plane, session, &mut rules)?;
-        let held = self.install(plane, seid, session, &mut rules)?;
+    /// Brings its URRs up to date with the data plane's counters.
+    pub fn measure(&mut self, plane: &mut Plane) {
+        let mut urrs = std::mem::take(&mut self.rules.urrs);
+        (self.polling).measure(plane, self.seid, &mut self.rules, &mut urrs);
+        self.rules.urrs = urrs;
+    }
 
-        // What was counted up to here belongs to the URRs that the PDRs had.
-        let is_gone = |id: u16| find(&rules.pdrs, id.into()).is_none();
-        if session.rules.pdrs.iter().any(|pdr| is_gone(pdr.id)) {
-            plane.pipeline.settle();
+    /// Takes the rules that have just been installed. What was counted up to here belongs to the
+    /// URRs that the old PDRs had, which are among `urrs`.
+    pub fn replace_rules(&mut self, plane: &mut Plane, mut rules: Rules, urrs: &mut [Urr]) {
+        let old = &mut self.rules;
+        if (old.pdrs.iter()).any(|pdr| find(&rules.pdrs, pdr.id.into()).is_none()) {
+            plane.core.settle();
         }
-        let mut old = std::mem::take(&mut session.rules);
-        let first_kept = removed.len();
-        removed.append(&mut rules.urrs);
-        session.watch.collect(plane, seid, &mut old, &mut removed);
-        rules.urrs = removed.split_off(first_kept);
+        self.polling.measure(plane, self.seid, old, urrs);
         for pdr in &mut rules.pdrs {
-            pdr.counted =
-                find(&old.pdrs, pdr.id.into()).map_or_else(Default::default, |was| was.counted);
+            let was = find(&old.pdrs, pdr.id.into());
+            pdr.counted = was.map(|was| was.counted).unwrap_or_default();
         }
-        let replaced = std::mem::replace(&mut session.held, held);
-        self.let_go(plane, replaced);
-
-        let now = plane.now;
-        let mut reports = usage::reports(&mut removed, now, Vec::new(), |_| because::TERMINATION);
-        let ended = removed.iter().map(|urr| urr.id).collect();
-        let mut answers = usage::reports(&mut rules.urrs, now, ended, |urr| {
-            let is_asked = flags & flag::QUERY_ALL != 0 || queried.contains(&urr.id);
-            if is_asked { because::QUERY } else { 0 }
-        });
-        if let Some(reference) = request.get(IeType::QueryUrrReference) {
-            let reference = &reference.rest[..reference.rest.len().min(4)];
-            for answer in &mut answers {
-                answer.ie(IeType::QueryUrrReference, reference);
-            }
-        }
-        reports.append(&mut answers);
-        rules.urrs.iter_mut().for_each(|urr| urr.start(now));
-        if request.has(IeType::UserPlaneInactivityTimer) {
-            session.watch.restart_inactivity(now);
-        }
-        session.rules = rules;
-        session.remote_seid = remote_seid.unwrap_or(session.remote_seid);
-        reply.seid = session.remote_seid;
-        reply.ies.accepted().bytes(&created.0);
-        let kind = IeType::UsageReportWithinSessionModificationResponse;
-        self.answer_with_usage(now, seid, session, kind, reports, &mut reply.ies);
-        Ok(())
+        self.rules = rules;
     }
 
-    pub(super) fn delete(
+    pub fn has_usage_to_report(&self) -> bool {
+        !self.ledger.is_empty() || self.rules.urrs.iter().any(Urr::owes_report)
+    }
+
+    /// The usage report to send next. It is made only now, so it has all the usage and all the
+    /// triggers that have come up while the session waited for its turn.
+    pub fn next_report(
         &mut self,
         plane: &mut Plane,
-        path: Path,
-        seid: Seid,
-        request: Result<Group>,
-        reply: &mut Response,
-    ) -> Result<()> {
-        let mut session = self.take(path, seid, reply)?;
-        if let Err(fault) = request {
-            self.sessions.insert(seid, session);
-            return Err(fault);
+        numbers: &mut ReportNumbers,
+    ) -> Option<&Report> {
+        if self.ledger.is_empty() && self.has_usage_to_report() {
+            self.measure(plane);
+            let mut usage = UsageReports::default();
+            usage.add(plane.now, &mut self.rules.urrs, Urr::take_triggers);
+            self.ledger.add(numbers, usage);
+            self.store(plane);
+            plane.core.journal.mark(Class::PfcpNode.slot(0));
         }
-        withdraw(plane, &[seid]);
-        let (mut urrs, mut reports) = (
-            std::mem::take(&mut session.rules.urrs),
-            Vec::<Writer>::new(),
-        );
-        if !urrs.is_empty() {
-            plane.pipeline.settle();
-            session
-                .watch
-                .collect(plane, seid, &mut session.rules, &mut urrs);
-            reports = usage::reports(&mut urrs, plane.now, Vec::new(), |_| because::TERMINATION);
-        }
-        let kind = IeType::UsageReportWithinSessionDeletionResponse;
-        self.answer_with_usage(
-            plane.now,
-            seid,
-            &session,
-            kind,
-            reports,
-            reply.ies.accepted(),
-        );
-        self.forget(plane, seid, *session);
-        Ok(())
-    }
-
-    /// Deletes sessions that their peer has lost, so that nobody is left to report to.
-    pub(super) fn discard(&mut self, plane: &mut Plane, seids: &[Seid]) {
-        withdraw(plane, seids);
-        for &seid in seids {
-            if let Some(session) = self.sessions.remove(&seid) {
-                self.counts.add(Count::SessionsDiscarded);
-                self.forget(plane, seid, *session);
-            }
-        }
-    }
-
-    pub(super) fn forget(&mut self, plane: &mut Plane, seid: Seid, session: Session) {
-        plane.journal.mark(Class::PfcpSession.slot(seid));
-        self.timers
-            .remove(&(session.watch.due.unwrap_or(Time(0)), seid));
-        (self.associations.entry(session.peer)).and_modify(|own| own.sessions -= 1);
-        self.let_go(plane, session.held);
+        self.ledger.reports().first()
     }
 }
 
-pub(super) fn withdraw(plane: &mut Plane, seids: &[Seid]) {
-    let ids = seids.iter().map(|&seid| session_id(seid));
-    if let Err(refusal) = plane
-        .pipeline
-        .commit(ids.clone().map(Change::RemoveSession).collect())
-    {
-        tracing::error!("PFCP: the data plane keeps a deleted session: {refusal}");
-    }
-    ids.for_each(|id| _ = plane.ledger.book(&plane.compiled.slices, id, Vec::new()));
-    plane.ledger.commit();
+#[derive(Default)]
+pub struct Sessions {
+    all: BTreeMap<Seid, Box<Session>>,
+    /// How many of them are deleted.
+    deleted: usize,
+    /// When each session is next looked at.
+    timers: BTreeSet<(Time, Seid)>,
 }
 
-fn queried(request: Group, rules: &Rules, removed: &[Urr]) -> Result<Vec<u32>> {
-    let ids = request.all(IeType::QueryUrr).map(|query| {
-        let id = query.group()?.need(IeType::UrrId)?.u32()?;
-        match find(&rules.urrs, id).or_else(|| find(removed, id)) {
-            Some(_) => Ok(id),
-            None => Err(Fault::rule("it does not exist").in_rule(RuleKind::Urr, id)),
+impl Sessions {
+    /// How many are in force.
+    pub fn len(&self) -> usize {
+        self.all.len() - self.deleted
+    }
+
+    pub fn deleted(&self) -> usize {
+        self.deleted
+    }
+
+    /// A session that is in force.
+    pub fn get(&self, seid: Seid) -> Option<&Session> {
+        self.get_any(seid).filter(|session| !session.is_deleted())
+    }
+
+    /// The session in force that has this id in the data plane.
+    pub fn by_id(&self, id: SessionId) -> Option<&Session> {
+        self.get(seid_of(id)?)
+    }
+
+    /// A session, even a deleted one.
+    pub fn get_any(&self, seid: Seid) -> Option<&Session> {
+        self.all.get(&seid).map(|session| &**session)
+    }
+
+    /// For a change that leaves its timer, and whether it is deleted, as they are.
+    pub fn get_mut(&mut self, seid: Seid) -> Option<&mut Session> {
+        self.all.get_mut(&seid).map(|session| &mut **session)
+    }
+
+    /// The sessions in force, from this SEID on.
+    pub fn from(&self, first: Seid) -> impl Iterator<Item = &Session> {
+        let all = self.all.range(first..).map(|(_, session)| &**session);
+        all.filter(|session| !session.is_deleted())
+    }
+
+    /// All sessions from this SEID on, for changes as with [`get_mut`](Self::get_mut).
+    pub fn any_from(&mut self, first: Seid) -> impl Iterator<Item = &mut Session> {
+        self.all.range_mut(first..).map(|(_, own)| &mut **own)
+    }
+
+    /// Takes a session out, to change it and [`put`](Self::put) it back, or to drop it.
+    pub fn take(&mut self, seid: Seid) -> Option<Box<Session>> {
+        let mut session = self.all.remove(&seid)?;
+        self.deleted -= usize::from(session.is_deleted());
+        if let Some(due) = session.due.take() {
+            self.timers.remove(&(due, seid));
         }
-    });
-    ids.collect()
+        Some(session)
+    }
+
+    pub fn put(&mut self, now: Time, mut session: Box<Session>) {
+        session.due = match session.deleted_until {
+            Some(until) => session.ledger.is_empty().then_some(until),
+            None => (session.polling).next(now, &session.rules, self.timers.len()),
+        };
+        (self.timers).extend(session.due.map(|due| (due, session.seid)));
+        self.deleted += usize::from(session.is_deleted());
+        self.all.insert(session.seid, session);
+    }
+
+    pub fn next_due(&self) -> Option<Time> {
+        self.timers.first().map(|&(due, _)| due)
+    }
+
+    pub fn take_due(&mut self, now: Time) -> Option<Box<Session>> {
+        let &(_, seid) = self.timers.first().filter(|(due, _)| *due <= now)?;
+        self.take(seid)
+    }
 }

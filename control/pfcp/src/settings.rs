@@ -6,6 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::Path;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// `None` is the address that a peer sent its request to.
@@ -45,6 +47,13 @@ impl Default for Settings {
             pools: Vec::new(),
             slices: Vec::new(),
         }
+    }
+}
+
+impl Settings {
+    /// The Node ID that a peer on this path is told.
+    pub(crate) fn node_id(&self, path: Path) -> NodeId {
+        (self.node_id.clone()).unwrap_or(NodeId::Address(path.local.ip()))
     }
 }
 

@@ -36,6 +36,7 @@ counts! {
     RequestsRepeated "requests_repeated" "retransmitted requests, answered as before"
     PeerNotAllowed "peer_not_allowed" "datagrams from outside [pfcp] peers"
     NotActive "not_active" "datagrams that came while the node was a standby, or was draining"
+    QueueFull "queue_full" "datagrams that found no room to wait for the control thread"
     Malformed "malformed" "messages too broken to answer"
     WrongVersion "wrong_version" "messages of another PFCP version"
     UnknownMessage "unknown_message" "messages of a type that a user plane does not take"
@@ -43,7 +44,7 @@ counts! {
     SessionsEstablished "sessions_established" "sessions established"
     SessionsDiscarded "sessions_discarded" "sessions deleted because their peer lost or released them"
     ReportsSent "reports_sent" "session and node reports sent"
-    ReportsLost "reports_lost" "reports that were never answered, or found no room to wait"
+    ReportsLost "reports_lost" "reports that were given up, or found no room to wait"
     Retransmissions "retransmissions" "reports and heartbeats sent again"
     PeerRestarts "peer_restarts" "times that a control plane had restarted"
     PeerFailures "peer_failures" "times that a control plane stopped answering heartbeats"
@@ -63,7 +64,11 @@ pub struct Counts {
 
 impl Counts {
     pub fn add(&mut self, count: Count) {
-        self.counts[count as usize] += 1;
+        self.add_many(count, 1);
+    }
+
+    pub fn add_many(&mut self, count: Count, more: usize) {
+        self.counts[count as usize] += more as u64;
     }
 
     pub fn refusal(&mut self, now: Time, from: SocketAddr, request: MsgType, fault: &Fault) {
@@ -81,15 +86,11 @@ impl Counts {
 }
 
 impl Pfcp {
-    pub fn note_send_failures(&mut self, count: u64) {
-        self.counts.counts[Count::SendFailures as usize] += count;
-    }
-
     pub fn status(&self) -> PfcpStatus {
-        let associations = self.associations.values().map(|own| PfcpAssociation {
+        let associations = self.peers.associations.values().map(|own| PfcpAssociation {
             node_id: own.node_id.to_string(),
             address: own.path.remote.to_string(),
-            recovery_time_stamp: own.started,
+            recovery_time_stamp: own.recovery_time_stamp,
             reachable: own.requests.is_reachable,
             sessions: own.sessions as u64,
         });
@@ -101,7 +102,7 @@ impl Pfcp {
         });
         PfcpStatus {
             enabled: true,
-            recovery_time_stamp: self.started,
+            recovery_time_stamp: self.recovery_time_stamp,
             sessions: self.sessions.len() as u64,
             associations: associations.collect(),
             counts: counts.collect(),
@@ -123,10 +124,10 @@ impl Pfcp {
             0 => DEFAULT_PAGE,
             size => size.min(limits::PAGE),
         };
-        let mut rest = self.sessions.range(first..);
-        let sessions = rest.by_ref().take(size).map(|(&seid, session)| {
-            let rules = &session.rules;
-            let owner = self.associations.get(&session.peer);
+        let mut rest = self.sessions.from(first);
+        let sessions = rest.by_ref().take(size).map(|session| {
+            let (seid, rules) = (session.seid, &session.rules);
+            let owner = self.peers.associations.get(&session.peer);
             PfcpSession {
                 seid,
                 remote_seid: session.remote_seid,
@@ -143,7 +144,7 @@ impl Pfcp {
         });
         Ok(PfcpSessionPage {
             sessions: sessions.collect(),
-            next_page_token: rest.next().map(|(seid, _)| seid.to_string()),
+            next_page_token: rest.next().map(|next| next.seid.to_string()),
         })
     }
 }
@@ -189,11 +190,11 @@ fn describe(pipeline: &dyn Pipeline, seid: Seid, rules: &Rules, pdr: &Pdr) -> Pf
 
 impl SessionTable for Pfcp {
     fn numbers_from(&self, first: Seid) -> Box<dyn Iterator<Item = Seid> + '_> {
-        Box::new(self.sessions.range(first..).map(|(seid, _)| *seid))
+        Box::new(self.sessions.from(first).map(|session| session.seid))
     }
 
     fn counters(&self, seid: Seid) -> Option<Vec<(CounterId, kedge_model::Direction)>> {
-        let rules = &self.sessions.get(&seid)?.rules;
+        let rules = &self.sessions.get(seid)?.rules;
         let direction = |pdr| kedge_model::Direction::BOTH[rules.way(pdr) as usize];
         let counters = rules
             .pdrs
@@ -203,7 +204,7 @@ impl SessionTable for Pfcp {
     }
 
     fn keys(&self, _: &Core, seid: Seid) -> Option<SessionKeys> {
-        let pdrs = &self.sessions.get(&seid)?.rules.pdrs;
+        let pdrs = &self.sessions.get(seid)?.rules.pdrs;
         let tunnels = pdrs.iter().flat_map(|pdr| &pdr.tunnel);
         Some(SessionKeys {
             prefixes: pdrs.iter().flat_map(Pdr::prefixes).copied().collect(),
@@ -214,7 +215,7 @@ impl SessionTable for Pfcp {
 
     fn name_rule(&self, seid: Seid, rule: RuleId) -> Option<(String, String)> {
         let names = || (format!("{seid}/{rule}"), format!("SEID {seid}, PDR {rule}"));
-        self.sessions.contains_key(&seid).then(names)
+        self.sessions.get(seid).map(|_| names())
     }
 
     fn traced(&self, core: &Core, request: &TraceRequest) -> kedge_model::Result<SessionKeys> {

@@ -1,48 +1,23 @@
-//! PFCP's state in the store.
-//!
-//! A report is sent only once the counts that it has used up are stored, so none is reported twice.
+//! PFCP's state as records in the store. The names and the order of the fields are stored.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::time::Duration;
 
-use foldhash::HashMap;
 use ipnet::IpNet;
 use kedge_core::store::{Class, Slot};
+use kedge_core::{Core, Protocol};
 use kedge_model::Error;
-use pipeline_spec::CounterId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::associations::{Association, PeerId};
-use super::install::Held;
-use super::replies::Replies;
+use super::install::withdraw;
+use super::peers::{Association, PeerId};
 use super::requests::Requests;
 use super::rules::Rules;
-use super::sessions::{Session, withdraw};
-use super::watch::Watch;
-use super::wire::{IeType, Message};
-use super::{NodeId, Path, Pfcp, Plane, Seid, replies, session_id};
+use super::sessions::Session;
+use super::usage::Report;
+use super::{NodeId, Path, Pfcp, Plane, Seid, limits, replies};
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Standing {
-    #[default]
-    Serving,
-    /// Nothing can be stored. It answers heartbeats, and its usage reports wait.
-    Refusing,
-    /// Another node speaks for it, or is about to.
-    Silent,
-}
-
-#[derive(Default)]
-pub(super) struct Storing {
-    pub standing: Standing,
-    pub checkpoint: Duration,
-    /// Each goes into its session's next record, for a peer whose reply a crash has cut off.
-    replies: HashMap<Seid, (replies::Key, ByteBuf)>,
-}
-
-/// PFCP's records. The names of the variants are stored.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub enum Record {
@@ -68,6 +43,9 @@ pub struct StoredNode {
     last_peer: PeerId,
     last_teid: u32,
     pools: Vec<(IpNet, u64)>,
+    /// Format 1 lacks it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_report: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -87,97 +65,83 @@ pub struct StoredSession {
     is_restored: bool,
     rules: Rules,
     last_reply: Option<(replies::Key, ByteBuf)>,
+    /// Format 1 lacks it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unacknowledged: Option<Unacknowledged>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Unacknowledged {
+    reports: Vec<Report>,
+    is_deleted: bool,
 }
 
 impl Pfcp {
-    pub fn set_checkpoint(&mut self, interval: Duration) {
-        self.storing.checkpoint = interval;
-    }
-
-    pub fn set_standing(&mut self, plane: &mut Plane, standing: Standing) {
-        let before = std::mem::replace(&mut self.storing.standing, standing);
-        for own in self.associations.values_mut() {
-            if standing == Standing::Silent {
-                self.waiting_bytes -= own.requests.clear();
-            } else if before == Standing::Silent {
-                own.requests.start(plane.now);
-                own.requests.renumber(plane.now);
-            }
-        }
-        self.next_request = plane.now;
-        if before == Standing::Silent {
-            // A peer may learn the recovery time stamp from a heartbeat alone.
-            plane.journal.mark(Class::PfcpNode.slot(0));
-            for session in self.sessions.values_mut() {
-                session.watch.restart_inactivity(plane.now);
-            }
-        }
-    }
-
-    /// For the header of a refusal.
-    pub(super) fn peers_seid(&self, path: Path, request: &Message) -> u64 {
-        let known = self.sessions.get(&request.header.seid.0);
-        let known = known.filter(|own| self.is_from(own.peer, path));
-        let stated = || request.body().ok()?.get(IeType::Fseid)?.seid().ok();
-        known
-            .map(|own| own.remote_seid)
-            .or_else(stated)
-            .unwrap_or(0)
-    }
-
-    /// For an accepted establishment or modification.
-    pub(super) fn store_reply(
-        &mut self,
-        plane: &mut Plane,
-        seid: Seid,
-        key: replies::Key,
-        reply: &[u8],
-    ) {
-        plane.journal.mark(Class::PfcpNode.slot(0));
-        plane.journal.mark(Class::PfcpSession.slot(seid));
-        self.storing
-            .replies
-            .insert(seid, (key, ByteBuf::from(reply)));
-    }
-
-    pub fn record(&mut self, Slot(class, number, _): Slot) -> Option<Record> {
+    pub fn record(&mut self, core: &Core, Slot(class, number, _): Slot) -> Option<Record> {
         Some(match class {
             Class::PfcpNode => {
-                let pools = self.settings.pools.iter().zip(&self.cursors.pools);
+                let cursors = core.cursors(Protocol::Pfcp);
+                let pools = cursors.positions().into_iter();
                 Record::PfcpNode(StoredNode {
-                    recovery_time_stamp: self.started,
+                    recovery_time_stamp: self.recovery_time_stamp,
                     last_seid: self.last_seid,
-                    last_peer: self.last_peer,
-                    last_teid: self.cursors.last_teid,
+                    last_peer: self.peers.last_id,
+                    last_teid: cursors.last_teid,
                     pools: pools
-                        .map(|(pool, (next, _))| (pool.prefix, *next))
+                        .filter_map(|(_, prefix, next)| Some((prefix.parse().ok()?, next)))
                         .collect(),
+                    last_report: Some(self.report_numbers.0),
                 })
             }
             Class::PfcpAssociation => {
-                let own = self.associations.get(&(number as PeerId))?;
+                let own = self.peers.associations.get(&(number as PeerId))?;
                 Record::PfcpAssociation(Box::new(StoredAssociation {
                     node_id: own.node_id.clone(),
                     path: own.path,
                     others: own.others.clone(),
-                    recovery_time_stamp: own.started,
+                    recovery_time_stamp: own.recovery_time_stamp,
                     generation: own.generation,
                 }))
             }
             _ => {
-                let last_reply = self.storing.replies.remove(&number);
-                let own = self.sessions.get_mut(&number)?;
-                own.watch.unsaved_since = None;
+                let own = self.sessions.get_mut(number)?;
+                own.polling.unsaved_since = None;
+                let reply = |key| Some((key, self.replies.get(&key)?.to_vec().into()));
+                let unacknowledged = Unacknowledged {
+                    reports: own.ledger.reports().to_vec(),
+                    is_deleted: own.is_deleted(),
+                };
                 Record::PfcpSession(Box::new(StoredSession {
                     peer: own.peer,
                     remote_seid: own.remote_seid,
                     generation: own.generation,
                     is_restored: own.is_restored,
                     rules: own.rules.clone(),
-                    last_reply,
+                    last_reply: own.last_request.and_then(reply),
+                    unacknowledged: Some(unacknowledged),
                 }))
             }
         })
+    }
+
+    /// Forgets what the node was about to say of changes that could not be stored. Call it before
+    /// their slots are taken up again, and [`resume_reports`](Self::resume_reports) afterwards.
+    pub fn take_back(&mut self, slots: impl Iterator<Item = Slot>) {
+        let sessions = slots.filter(|slot| slot.0 == Class::PfcpSession);
+        let undone: BTreeSet<_> = sessions.map(|slot| slot.1).collect();
+        (self.replies).forget(|_, session| session.is_none_or(|seid| undone.contains(&seid)));
+        self.outbox.clear();
+    }
+
+    /// Stops sending the usage reports that the stored sessions do not have.
+    pub fn resume_reports(&mut self) {
+        for association in self.peers.associations.values_mut() {
+            association.requests.retain_usage(|seid, sequence| {
+                let first =
+                    (self.sessions.get_any(seid)).and_then(|own| own.ledger.reports().first());
+                first.is_some_and(|report| report.sequence == sequence)
+            });
+        }
     }
 
     pub fn adopt(
@@ -187,33 +151,23 @@ impl Pfcp {
         record: Option<Record>,
     ) -> kedge_model::Result<()> {
         match (slot.0, record) {
-            (_, Some(Record::PfcpNode(stored))) => {
-                (self.started, self.last_seid) = (stored.recovery_time_stamp, stored.last_seid);
-                (self.last_peer, self.cursors.last_teid) = (stored.last_peer, stored.last_teid);
-                for (pool, (next, _)) in self.settings.pools.iter().zip(&mut self.cursors.pools) {
-                    let known = stored
-                        .pools
-                        .iter()
-                        .find(|(prefix, _)| *prefix == pool.prefix);
-                    *next = known.map_or(0, |(_, next)| *next);
-                }
-            }
+            // The numbers that the active node has given out stay used, whatever was undone.
+            (Class::PfcpNode, _) if plane.core.usage.is_in_term() => plane.core.journal.mark(slot),
+            (_, Some(Record::PfcpNode(stored))) => self.adopt_node(plane.core, stored),
             (_, Some(Record::PfcpAssociation(stored))) => {
-                self.adopt_association(plane, slot.1 as PeerId, *stored)
+                self.adopt_association(plane, slot.1 as PeerId, *stored);
             }
             (_, Some(Record::PfcpSession(stored))) => {
-                return self.adopt_session(plane, slot.1, *stored);
+                return self.adopt_session(plane, slot.1, *stored).map_err(|cause| {
+                    Error::invalid(format_args!("PFCP session {:#x}: {cause}", slot.1))
+                });
             }
-            (Class::PfcpAssociation, _) => {
-                let gone = self.associations.remove(&(slot.1 as PeerId));
-                self.waiting_bytes -= gone.map_or(0, |mut own| own.requests.clear());
-            }
+            (Class::PfcpAssociation, _) => _ = self.peers.associations.remove(&(slot.1 as PeerId)),
             (Class::PfcpSession, _) => {
-                self.storing.replies.remove(&slot.1);
-                if let Some(session) = self.sessions.remove(&slot.1) {
-                    withdraw(plane, &[slot.1]);
-                    self.forget(plane, slot.1, *session);
-                    plane.journal.unmark(slot);
+                if let Some(mut session) = self.sessions.take(slot.1) {
+                    withdraw(plane, [&*session]);
+                    self.peers.recall_usage(&session);
+                    self.retire(&mut session);
                 }
             }
             _ => {}
@@ -221,97 +175,74 @@ impl Pfcp {
         Ok(())
     }
 
+    fn adopt_node(&mut self, core: &mut Core, stored: StoredNode) {
+        (self.recovery_time_stamp, self.last_seid) = (stored.recovery_time_stamp, stored.last_seid);
+        self.peers.last_id = stored.last_peer;
+        self.report_numbers.0 = stored.last_report.unwrap_or(self.report_numbers.0);
+        let position = |(prefix, next): (IpNet, _)| (self.tenant.clone(), prefix.to_string(), next);
+        let positions = stored.pools.into_iter().map(position);
+        (core.cursors_mut(Protocol::Pfcp)).restore(stored.last_teid, positions);
+    }
+
     fn adopt_association(&mut self, plane: &Plane, peer: PeerId, stored: StoredAssociation) {
-        let old = self
-            .associations
-            .remove(&peer)
-            .map(|old| (old.sessions, old.requests));
-        let (sessions, requests) = old.unwrap_or_else(|| {
-            let mut requests = Requests::default();
-            requests.start(plane.now);
-            requests.renumber(plane.now);
-            (0, requests)
-        });
+        let old = self.peers.associations.remove(&peer);
         let association = Association {
             node_id: stored.node_id,
             path: stored.path,
             others: stored.others,
-            started: stored.recovery_time_stamp,
+            recovery_time_stamp: stored.recovery_time_stamp,
             generation: stored.generation,
-            sessions,
-            requests,
+            sessions: old.as_ref().map_or(0, |old| old.sessions),
+            requests: old.map_or_else(|| Requests::new(plane.now), |old| old.requests),
         };
-        self.associations.insert(peer, association);
-        self.next_request = plane.now;
+        self.peers.associations.insert(peer, association);
+        self.peers.due = plane.now;
     }
 
     /// One that does not fit the node stays in the table, so that its peer can change or delete it.
+    /// The error is the cause.
     fn adopt_session(
         &mut self,
         plane: &mut Plane,
         seid: Seid,
         stored: StoredSession,
-    ) -> kedge_model::Result<()> {
-        let unfit = |cause: &dyn std::fmt::Display| {
-            Error::invalid(format_args!("PFCP session {seid:#x}: {cause}"))
-        };
-        let association = self.associations.get_mut(&stored.peer);
-        let association = association.ok_or_else(|| unfit(&"it has no association"))?;
-        let old = self.sessions.remove(&seid);
-        association.sessions += usize::from(old.is_none());
-        let (held, watch) = old.map_or((Held::default(), Watch::new(plane.now)), |old| {
-            (old.held, old.watch)
+    ) -> Result<(), String> {
+        if !self.peers.associations.contains_key(&stored.peer) {
+            return Err("it has no association".into());
+        }
+        let old = self.sessions.take(seid);
+        if old.as_ref().is_none_or(|old| old.is_deleted()) {
+            self.peers.count_sessions(stored.peer, 1);
+        }
+        let mut session = old.unwrap_or_else(|| Session::new(plane.now, seid, stored.peer, 0));
+        // In generation zero it takes the place of no other session.
+        (session.generation, session.deleted_until) = (0, None);
+        (session.remote_seid, session.is_restored) = (stored.remote_seid, stored.is_restored);
+        let unacknowledged = stored.unacknowledged.unwrap_or_default();
+        let mut installed = Ok(());
+        if unacknowledged.is_deleted {
+            withdraw(plane, [&*session]);
+            self.retire(&mut session);
+            session.deleted_until = Some(plane.now + limits::REPLY_TIME);
+        } else {
+            let mut rules = stored.rules;
+            rules.find_twins();
+            installed = self.install(plane, &mut session, &mut rules);
+            // The old URRs put the traffic into the accounts, where the stored ones will find it.
+            let mut old_urrs = std::mem::take(&mut session.rules.urrs);
+            session.replace_rules(plane, rules, &mut old_urrs);
+        }
+        if session.ledger.restore(unacknowledged.reports) {
+            session.store(plane);
+        }
+        session.generation = stored.generation;
+        // The record that this one replaces may be of a request that the active node has undone.
+        (session.last_request.iter()).for_each(|key| self.replies.remove(key));
+        session.last_request = stored.last_reply.map(|(key, reply)| {
+            self.replies.put(plane.now, key, Some(seid), &reply);
+            key
         });
-        let mut rules = stored.rules;
-        let mut session = Box::new(Session {
-            peer: stored.peer,
-            remote_seid: stored.remote_seid,
-            // With none it evicts nobody.
-            generation: 0,
-            is_restored: stored.is_restored,
-            rules: Rules::default(),
-            held,
-            watch,
-        });
-        let installed = self.install(plane, seid, &session, &mut rules).map(|held| {
-            let replaced = std::mem::replace(&mut session.held, held);
-            self.let_go(plane, replaced);
-        });
-        for pdr in &mut rules.pdrs {
-            let counted = plane
-                .pipeline
-                .usage(session_id(seid), CounterId(pdr.id.into()));
-            pdr.counted = counted.unwrap_or_default();
-        }
-        (session.rules, session.generation) = (rules, stored.generation);
-        self.keep(plane, seid, session);
-        self.storing.replies.remove(&seid);
-        if let Some((key, reply)) = stored.last_reply {
-            self.replies.put(plane.now, key, &reply);
-        }
-        installed.map_err(|fault| unfit(&fault))
-    }
-
-    /// Forgets what it was about to say of changes that were undone.
-    pub fn take_back(&mut self, slots: impl Iterator<Item = Slot>) {
-        let sessions = slots.filter(|slot| slot.0 == Class::PfcpSession);
-        let undone: BTreeSet<_> = sessions.map(|slot| slot.1).collect();
-        for own in self.associations.values_mut() {
-            self.waiting_bytes -= own.requests.withdraw(|seid| undone.contains(&seid));
-        }
-        (self.replies, self.outbox) = (Replies::default(), Vec::new());
-    }
-
-    pub fn checkpoint(&mut self, plane: &mut Plane) {
-        for (&seid, session) in &mut self.sessions {
-            let mut urrs = std::mem::take(&mut session.rules.urrs);
-            session
-                .watch
-                .collect(plane, seid, &mut session.rules, &mut urrs);
-            session.rules.urrs = urrs;
-            if session.watch.unsaved_since.is_some() {
-                plane.journal.mark(Class::PfcpSession.slot(seid));
-            }
-        }
+        self.keep(plane.now, session);
+        installed.map_err(|fault| fault.to_string())
     }
 }

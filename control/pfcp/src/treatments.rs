@@ -5,13 +5,14 @@
 use std::net::Ipv6Addr;
 
 use foldhash::HashMap;
+use kedge_core::{Core, Transaction};
 use pipeline_spec::{
     Action, Change, Ingress, InstanceId, Match, Policy, RemoteTunnel, Rule, RuleId, Session,
     SessionId, Step, SubscriberId, Table, TableId, TableRule, limits as plane,
 };
 
 use super::fault::{Fault, Result};
-use super::{Plane, limits, session_id};
+use super::{limits, session_id};
 
 /// Below the tables of the interfaces, and above those of FPC's policies.
 const FIRST_TABLE: usize = plane::TABLES - plane::INTERFACES - limits::TREATMENTS;
@@ -32,6 +33,8 @@ pub struct Treatments {
     /// The number of each, and how many rules have it.
     known: HashMap<Treatment, (usize, usize)>,
     free: Vec<usize>,
+    /// Whether some may have no rule.
+    has_unused: bool,
 }
 
 fn table(number: usize) -> TableId {
@@ -44,73 +47,83 @@ fn copy_sessions(number: usize) -> impl Iterator<Item = SessionId> {
 }
 
 impl Treatments {
-    pub fn acquire(&mut self, plane: &mut Plane, treatment: &Treatment) -> Result<Policy> {
-        let number = match self.known.get_mut(treatment) {
-            Some((number, users)) => {
-                *users += 1;
-                *number
+    /// The policy for a rule of the transaction. Its table is staged too, unless it is in use.
+    pub fn stage(&mut self, tx: &mut Transaction, treatment: &Treatment) -> Result<Policy> {
+        if !self.known.contains_key(treatment) {
+            let (number, limit) = (
+                self.free.pop().unwrap_or(self.known.len()),
+                limits::TREATMENTS,
+            );
+            if number >= limit {
+                let why = format!("the limit of {limit} sets of copies is reached");
+                return Err(Fault::full(why));
             }
-            None => self.create(plane, treatment)?,
-        };
+            self.known.insert(treatment.clone(), (number, 0));
+            self.has_unused = true;
+        }
+        let (number, users) = self.known[treatment];
+        if users == 0 {
+            let mut steps = Vec::new();
+            for ((tunnel, dscp), id) in treatment.copies.iter().zip(copy_sessions(number)) {
+                let mut rule = Rule::new(RuleId(0), Ingress::ToUe, Action::Tunnel(tunnel.clone()));
+                (rule.relay, rule.marking.dscp) = (true, *dscp);
+                let address = Ipv6Addr::from_bits(DISCARD | u128::from(id.0));
+                let session = Session {
+                    subscriber: SubscriberId(id.0),
+                    instance: INSTANCE,
+                    prefixes: vec![std::net::IpAddr::V6(address).into()],
+                    rules: vec![rule],
+                    ..Session::default()
+                };
+                tx.push(Change::PutSession(id, session));
+                steps.push(Step::Copy(id));
+            }
+            steps.extend(treatment.dscp.map(Step::SetDscp));
+            let rules = vec![TableRule {
+                key: 0,
+                order: 0,
+                matches: vec![Match::default()],
+                steps,
+            }];
+            tx.push(Change::PutTable(table(number), Table { rules }));
+        }
         Ok(Policy {
             table: table(number),
             meters: Vec::new(),
         })
     }
 
-    fn create(&mut self, plane: &mut Plane, treatment: &Treatment) -> Result<usize> {
-        let number = self.free.last().copied().unwrap_or(self.known.len());
-        if number >= limits::TREATMENTS {
-            let limit = limits::TREATMENTS;
-            return Err(Fault::full(format!(
-                "the limit of {limit} sets of copies is reached"
-            )));
+    /// Counts the rules of a transaction that has committed.
+    pub fn hold(&mut self, treatments: &[Treatment]) {
+        for treatment in treatments {
+            (self.known.get_mut(treatment).into_iter()).for_each(|(_, users)| *users += 1);
         }
-        let (mut changes, mut steps) = (Vec::new(), Vec::new());
-        for ((tunnel, dscp), id) in treatment.copies.iter().zip(copy_sessions(number)) {
-            let mut rule = Rule::new(RuleId(0), Ingress::ToUe, Action::Tunnel(tunnel.clone()));
-            (rule.relay, rule.marking.dscp) = (true, *dscp);
-            let address = Ipv6Addr::from_bits(DISCARD | u128::from(id.0));
-            let session = Session {
-                subscriber: SubscriberId(id.0),
-                instance: INSTANCE,
-                prefixes: vec![std::net::IpAddr::V6(address).into()],
-                rules: vec![rule],
-                ..Session::default()
-            };
-            changes.push(Change::PutSession(id, session));
-            steps.push(Step::Copy(id));
-        }
-        steps.extend(treatment.dscp.map(Step::SetDscp));
-        let rules = vec![TableRule {
-            key: 0,
-            order: 0,
-            matches: vec![Match::default()],
-            steps,
-        }];
-        changes.push(Change::PutTable(table(number), Table { rules }));
-        plane.pipeline.commit(changes).map_err(Fault::full)?;
-        self.free.pop();
-        self.known.insert(treatment.clone(), (number, 1));
-        Ok(number)
     }
 
-    pub fn release(&mut self, plane: &mut Plane, treatment: &Treatment) {
-        let Some((number, users)) = self.known.get_mut(treatment) else {
-            return;
-        };
-        *users -= 1;
-        if let (number, 0) = (*number, *users) {
-            self.known.remove(treatment);
-            self.free.push(number);
-            let sessions = copy_sessions(number).take(treatment.copies.len());
-            let changes = sessions.map(Change::RemoveSession);
-            // No packet may still be on its way through a rule that names the table.
-            plane.pipeline.settle();
-            let changes = changes.chain([Change::RemoveTable(table(number))]);
-            if let Err(refusal) = plane.pipeline.commit(changes.collect()) {
-                tracing::error!("PFCP: the data plane keeps an unused table: {refusal}");
+    pub fn release(&mut self, treatments: &[Treatment]) {
+        for treatment in treatments {
+            if let Some((_, users)) = self.known.get_mut(treatment) {
+                *users -= 1;
+                self.has_unused |= *users == 0;
             }
+        }
+    }
+
+    pub fn remove_unused(&mut self, core: &mut Core) {
+        if !std::mem::take(&mut self.has_unused) {
+            return;
+        }
+        // No packet may still be on its way through a rule that names one of the tables.
+        core.settle();
+        let mut tx = core.begin();
+        for (treatment, (number, _)) in self.known.extract_if(|_, (_, users)| *users == 0) {
+            let sessions = copy_sessions(number).take(treatment.copies.len());
+            sessions.for_each(|id| tx.push(Change::RemoveSession(id)));
+            tx.push(Change::RemoveTable(table(number)));
+            self.free.push(number);
+        }
+        if let Err(rejection) = tx.commit() {
+            tracing::error!("PFCP: the data plane keeps an unused table: {rejection:?}");
         }
     }
 }

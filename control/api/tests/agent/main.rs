@@ -12,6 +12,7 @@ mod monitors;
 mod network;
 mod operations;
 mod packets;
+mod pfcp;
 mod policy;
 mod rates;
 mod rig;

@@ -130,7 +130,11 @@ impl Rig {
     }
 
     pub fn on(node: Node) -> Self {
-        let (mut simulation, publisher) = Simulation::new(&node, 1).unwrap();
+        Self::with_workers(node, 1)
+    }
+
+    pub fn with_workers(node: Node, workers: usize) -> Self {
+        let (mut simulation, publisher) = Simulation::new(&node, workers).unwrap();
         let now = Time(0) + Duration::from_secs(1_700_000_000);
         simulation.advance(now);
         let agent = Agent::new(node, Box::new(publisher));

@@ -11,7 +11,7 @@ use kedge_model::proto::{
 use kedge_model::{Direction, Error, Id, Key, Kind, Result, parsed};
 
 use super::Edit;
-use super::pools::{free_prefix, free_teid};
+use super::pools::{free_prefix, free_teid, worker_of};
 use crate::compile::own_profile;
 
 fn profile_mut(context: &mut Context, way: Direction) -> &mut Profile {
@@ -90,7 +90,8 @@ pub fn assign(
             .map_err(at)?;
         }
         if asks(AssignFteidTeid) {
-            assign_teid(edit, &mut context, way, way == received).map_err(at)?;
+            let worker = worker_of(edit, &key.tenant, parent.as_ref().unwrap_or(&context));
+            assign_teid(edit, &mut context, way, way == received, worker).map_err(at)?;
         }
     }
     edit.put(key.clone(), &context);
@@ -132,7 +133,8 @@ fn assign_prefixes(
         let Some(first) = pools.peek().filter(|_| !has_one).map(|pool| pool.name()) else {
             continue;
         };
-        let free = pools.find_map(|pool| free_prefix(edit, &key.tenant, pool));
+        let worker = worker_of(edit, &key.tenant, parent.unwrap_or(context));
+        let free = pools.find_map(|pool| free_prefix(edit, &key.tenant, pool, worker));
         let free =
             free.ok_or_else(|| Error::full(format_args!("the pool '{first}' is used up")))?;
         context.delegated_ip_prefixes.push(free.to_string());
@@ -266,12 +268,13 @@ fn assign_teid(
     context: &mut Context,
     way: Direction,
     is_main: bool,
+    worker: Option<usize>,
 ) -> Result<()> {
     let own = own_profile(context, way).into_owned();
     if !is_main {
         let relay = own.relay.unwrap_or_default();
         if relay.tunnel_identifier() == 0 {
-            let teid = free_teid(edit, parsed(&relay.tunnel_local_address));
+            let teid = free_teid(edit, parsed(&relay.tunnel_local_address), worker);
             profile_mut(context, way)
                 .relay
                 .get_or_insert_default()
@@ -284,7 +287,7 @@ fn assign_teid(
         return Err(Error::invalid("assign-fteid-teid needs a GTP-U tunnel"));
     }
     if given.tunnel_identifier() == 0 {
-        let teid = free_teid(edit, parsed(&own.tunnel_local_address));
+        let teid = free_teid(edit, parsed(&own.tunnel_local_address), worker);
         let tunnel = profile_mut(context, way)
             .mobility_tunnel_parameters
             .get_or_insert_default();

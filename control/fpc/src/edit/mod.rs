@@ -23,13 +23,12 @@ mod write;
 use foldhash::{HashMap, HashSet};
 use kedge_core::Transaction;
 use kedge_core::store::Class;
-use kedge_model::{Id, Key, Kind, Result, Serial};
+use kedge_model::{Id, Key, Result, Serial};
 
 pub use self::admission::Preemption;
-pub use self::pools::Cursors;
 pub use self::refusals::Failure;
 use crate::compile::{Compiler, Site};
-use crate::counters::Counters;
+use crate::counters::Fetched;
 use crate::installed::Installed;
 use crate::monitors::{Monitors, Orphans};
 use crate::state::{Entity, Record, State};
@@ -48,11 +47,10 @@ pub struct Edit<'a> {
     pub tx: Transaction<'a>,
     pub state: &'a mut State,
     pub installed: &'a mut Installed,
-    pub cursors: &'a mut Cursors,
     pub site: Option<&'a Site>,
     /// The contexts that each DPN had when the transaction began, and those assigned to it since.
     pub loads: HashMap<Id, u64>,
-    pub counters: &'a Counters,
+    pub fetched: &'a Fetched,
     pub monitors: &'a Monitors,
     pub options: Options,
     pub preemptions: Vec<Preemption>,
@@ -78,7 +76,7 @@ impl Edit<'_> {
             core: &self.tx,
             state: self.state,
             installed: self.installed,
-            counters: self.counters,
+            fetched: self.fetched,
             site: self.site,
             others: None,
         }
@@ -144,10 +142,6 @@ impl Edit<'_> {
                 .filter(|old| Some(*old) != new);
             for serial in new.into_iter().chain(gone) {
                 self.tx.mark(Class::Entity.slot(serial));
-            }
-            if let Some(serial) = gone.filter(|_| key.kind == Kind::Context && self.tx.is_active())
-            {
-                self.tx.mark(Class::Usage.slot(serial));
             }
             self.tx.step();
         }

@@ -271,6 +271,7 @@ fn node_values(view: View) -> Values {
 /// The counters of a bearer that the last commit removed.
 pub fn last_values(view: View, serial: Serial, bearer: Option<(SessionId, u32)>) -> Values {
     bearer_values(
-        bearer.map(|(session, slot)| view.counters.read(view.core, session, serial, slot).into()),
+        bearer
+            .map(|(session, slot)| crate::counters::read(view.core, session, serial, slot).into()),
     )
 }

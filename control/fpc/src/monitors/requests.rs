@@ -260,7 +260,7 @@ impl Monitors {
             let entry = &self.entries[&number];
             if let Some(dpn) = reader_elsewhere(view, entry) {
                 let silent = || Error::missing(format_args!("DPN '{dpn}' has not given a reading"));
-                let mut report = match view.counters.fetched.reading(number) {
+                let mut report = match view.fetched.reading(number) {
                     None if trigger == EventType::Probed => {
                         return Err(silent().at_entry(list, key, id));
                     }

@@ -100,7 +100,7 @@ pub fn receive_mail(fpc: &mut Fpc, env: &mut Env, now: Time, mail: Mail) {
                 return;
             };
             match (&mut inquiry.purpose, refusal) {
-                (Purpose::Gather(_), _) => fpc.counters.fetched.keep(now, usage, readings),
+                (Purpose::Gather(_), _) => fpc.fetched.keep(now, usage, readings),
                 (Purpose::Confirm(own), Some((serial, kind, path, cause))) => {
                     let kind = ErrorType::try_from(kind).unwrap_or(ErrorType::Unsupported);
                     let cause = format!("at DPN '{dpn}', {cause}");
@@ -124,7 +124,7 @@ pub fn expire_inquiries(fpc: &mut Fpc, env: &mut Env, now: Time) {
         end_inquiry(fpc, now, inquiry);
     }
     undo_refused(fpc, env, now);
-    fpc.counters.fetched.expire(now);
+    fpc.fetched.expire(now);
 }
 
 fn end_inquiry(fpc: &mut Fpc, now: Time, inquiry: Inquiry) {

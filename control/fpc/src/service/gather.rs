@@ -125,7 +125,7 @@ impl Serving<'_> {
             return done();
         };
         for (contexts, monitors) in topics.values() {
-            self.fpc.counters.fetched.forget(contexts, monitors);
+            self.fpc.fetched.forget(contexts, monitors);
         }
         topics.retain(|dpn, _| site.active(dpn).is_some_and(|own| own.node != site.node));
         match topics.is_empty() || self.env.core.rights.is_refusing {

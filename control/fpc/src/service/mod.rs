@@ -16,16 +16,18 @@ mod sessions;
 mod trees;
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use foldhash::HashSet;
+use kedge_core::Protocol;
 use kedge_core::cluster::Mail;
+use kedge_core::usage::AccountId;
 use kedge_core::{Core, Transaction};
 use kedge_model::proto::{
     ContextPage, DataTrees, EventType, ListContextsRequest, NodeEvent, Tenant,
 };
 use kedge_model::yang::Path;
-use kedge_model::{Id, Key, Kind, Notice, Result, limits};
+use kedge_model::{Id, Key, Kind, Notice, Result, Serial, limits};
+use pipeline_spec::SessionId;
 use pipeline_spec::{Fill, Time};
 
 pub use self::env::{Env, Others};
@@ -33,8 +35,8 @@ pub use self::fpcp::{message, monitor_id};
 pub use self::gather::Interest;
 pub use self::serving::{Caller, Serving};
 use crate::compile::Site;
-use crate::counters::Counters;
-use crate::edit::{Cursors, Edit, Failure, Preemption};
+use crate::counters::{self, Fetched};
+use crate::edit::{Edit, Failure, Preemption};
 use crate::fpcp::LogicalPorts;
 use crate::installed::Installed;
 use crate::monitors::Monitors;
@@ -48,8 +50,7 @@ use crate::view::{View, listing, tree};
 pub struct Fpc {
     state: State,
     installed: Installed,
-    cursors: Cursors,
-    counters: Counters,
+    fetched: Fetched,
     monitors: Monitors,
     ports: LogicalPorts,
     delayed: Delayed,
@@ -71,8 +72,7 @@ impl Fpc {
         Self {
             state: State::new(),
             installed: Installed::default(),
-            cursors: Cursors::default(),
-            counters: Counters::default(),
+            fetched: Fetched::default(),
             monitors: Monitors::default(),
             ports: LogicalPorts::new(core.node().role),
             delayed: Delayed::default(),
@@ -89,11 +89,6 @@ impl Fpc {
     /// only tenant, every client may use the node's own trees, listings and counters.
     pub fn set_operators(&mut self, operators: Vec<String>) {
         self.operators = Some(operators);
-    }
-
-    /// Sets how often the contexts' counters are stored.
-    pub fn set_checkpoint(&mut self, interval: Duration) {
-        self.counters.interval = interval;
     }
 
     pub fn join(&mut self, now: Time, node: String, dpn: Id) {
@@ -178,8 +173,6 @@ impl Fpc {
         operations::run_delayed(self, env, now);
         self.with_monitors(env, |all, view, out| all.run_monitors(view, out, now));
         cluster::expire_inquiries(self, env, now);
-        self.counters
-            .sweep(env.core, &self.state, &self.installed, now);
     }
 
     /// From now on each periodic or threshold monitor has one more turn, so that the deadlines end.
@@ -187,10 +180,29 @@ impl Fpc {
         self.monitors.wind_down();
     }
 
-    /// Has all counters stored, before the node stops or hands over.
-    pub fn checkpoint(&self, core: &mut Core) {
-        let sessions = self.installed.sessions.keys().copied();
-        self.counters.mark(core, &self.installed, sessions);
+    /// Brings the accounts of up to `most` entities up to date, from the serial `first` on. Gives
+    /// how many it has looked at, and the next serial.
+    pub fn read_usage(
+        &self,
+        core: &mut Core,
+        first: Serial,
+        most: usize,
+    ) -> (usize, Option<Serial>) {
+        let (mut serials, mut read) = (self.state.keys_from(first).map(|(serial, _)| serial), 0);
+        for session in serials.by_ref().take(most) {
+            for bearer in
+                (self.installed.sessions.get(&session).iter()).flat_map(|own| &own.bearers)
+            {
+                let counters = counters::of_slot(core, SessionId(session), bearer.slot);
+                (core.usage).observe(AccountId::of_context(bearer.serial), counters);
+            }
+            read += 1;
+        }
+        (read, serials.next())
+    }
+
+    pub fn has_entity(&self, serial: Serial) -> bool {
+        self.state.key(serial).is_some()
     }
 
     /// Forgets the replies that it keeps for repeated requests, when their changes are undone.
@@ -211,7 +223,7 @@ impl Fpc {
             core,
             state: &self.state,
             installed: &self.installed,
-            counters: &self.counters,
+            fetched: &self.fetched,
             site: self.site.as_ref(),
             others: None,
         }
@@ -227,7 +239,7 @@ impl Fpc {
             core: env.core,
             state: &self.state,
             installed: &self.installed,
-            counters: &self.counters,
+            fetched: &self.fetched,
             site: self.site.as_ref(),
             others: env.others.sessions(),
         };
@@ -251,9 +263,8 @@ impl Fpc {
             loads: self.state.loads().clone(),
             state: &mut self.state,
             installed: &mut self.installed,
-            cursors: &mut self.cursors,
             site: self.site.as_ref(),
-            counters: &self.counters,
+            fetched: &self.fetched,
             monitors: &self.monitors,
             options: env.options,
             preemptions: Vec::new(),
@@ -287,8 +298,9 @@ impl Fpc {
                     .remove_tenant(&key.tenant)
                     .for_each(|slot| env.core.journal.mark(slot));
             }
-            self.cursors
-                .keep_pools(&key.tenant, &tenant.unwrap_or_default().pools);
+            let pools = tenant.unwrap_or_default().pools;
+            let exists = |name: &str| pools.iter().any(|pool| pool.name() == name);
+            (env.core.cursors_mut(Protocol::Fpc)).keep_pools(&key.tenant, exists);
         }
         self.repeats.forget_changed(written());
         Ok((result, committed.writes))

@@ -1,10 +1,10 @@
 //! FPC's state as records of the store, and the files that a store remembers having applied.
 
-use kedge_core::Core;
 use kedge_core::store::{Class, Slot};
+use kedge_core::{Core, Protocol};
 use kedge_model::proto::{DataTrees, ErrorType, FbRib, OpType};
 use kedge_model::{Encoded, Reply, Request, Result, limits};
-use pipeline_spec::{Time, Usage};
+use pipeline_spec::Time;
 
 use super::{Env, Fpc, Serving};
 use crate::record::{Body, Record};
@@ -35,23 +35,15 @@ pub fn record(fpc: &mut Fpc, core: &Core, slot @ Slot(class, number, _): Slot) -
                 body: Body::new(key.kind, record.bytes.to_vec()),
             })
         }
-        Class::Cursors => Some(fpc.cursors.record()),
+        Class::Cursors => {
+            let cursors = core.cursors(Protocol::Fpc);
+            let (teid, pools) = (cursors.last_teid, cursors.positions());
+            Some(Record::Cursors { teid, pools })
+        }
         Class::LogicalPort => fpc.ports.record(slot),
         Class::Monitor => fpc.monitors.record(number),
         Class::DelayedMonitorRequest | Class::DelayedRequest => fpc.delayed.record(slot),
         Class::AppliedFile => fpc.applied.contains(&number).then_some(Record::AppliedFile),
-        Class::Usage => {
-            let usage = fpc
-                .state
-                .key(number)
-                .and_then(|key| fpc.view(core).usage(key));
-            if usage.is_none() {
-                fpc.counters.forget(number);
-            }
-            usage
-                .filter(|own| *own != <[Usage; 2]>::default())
-                .map(Record::Usage)
-        }
         _ => None,
     }
 }
@@ -79,7 +71,9 @@ pub fn restore(
             .map_err(|error| error.at_entry("monitors", "monitor-id", id))?;
         }
         (Class::Monitor, _) => fpc.monitors.forget(number),
-        (_, Some(Record::Cursors { teid, pools })) => fpc.cursors.adopt(teid, pools),
+        (_, Some(Record::Cursors { teid, pools })) => {
+            env.core.cursors_mut(Protocol::Fpc).restore(teid, pools)
+        }
         (_, Some(Record::LogicalPort { tenant, port })) => {
             fpc.state.note_serial(number);
             fpc.ports.set(slot, Some((tenant, port.get()?)));
@@ -87,15 +81,6 @@ pub fn restore(
         (Class::LogicalPort, _) => fpc.ports.set(slot, None),
         (Class::AppliedFile, Some(_)) => drop(fpc.applied.insert(number)),
         (Class::AppliedFile, None) => drop(fpc.applied.remove(&number)),
-        (_, Some(Record::Usage(stored))) => match fpc.state.key(number) {
-            Some(key) => {
-                let known = env.view(fpc).usage(key).unwrap_or_default();
-                fpc.counters.restore(number, stored, known);
-            }
-            // Its context was deleted while this DPN had no active node.
-            None => env.core.journal.mark(slot),
-        },
-        (Class::Usage, _) => fpc.counters.forget(number),
         _ => {}
     }
     Ok(())

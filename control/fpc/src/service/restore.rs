@@ -56,7 +56,7 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
                 _ => {
                     match write.0 {
                         Slot(Class::Trees, number, _) => trees.push((number, None)),
-                        Slot(_, serial, _) => disown(fpc, env, serial),
+                        Slot(_, serial, _) => fpc.state.disown(&mut env.core.claims, serial),
                     }
                     Ok(())
                 }
@@ -112,18 +112,6 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
     } else if may_mend && reason != Restore::AtStart {
         retry_inactive(fpc, env, now);
     }
-}
-
-fn disown(fpc: &mut Fpc, env: &mut Env, serial: Serial) {
-    if env.core.is_active()
-        && fpc
-            .state
-            .key(serial)
-            .is_some_and(|key| key.kind == Kind::Context)
-    {
-        env.core.journal.mark(Class::Usage.slot(serial));
-    }
-    fpc.state.disown(&mut env.core.claims, serial);
 }
 
 /// They stay for as long as their instances do.

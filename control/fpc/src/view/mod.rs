@@ -13,7 +13,7 @@ use kedge_model::{Direction, Error, Id, Key, Kind, parsed};
 use pipeline_spec::{SessionId, Usage};
 
 use crate::compile::{Compiler, Site, group_peer, own_profile};
-use crate::counters::Counters;
+use crate::counters::Fetched;
 use crate::installed::Installed;
 use crate::state::State;
 
@@ -22,7 +22,7 @@ pub struct View<'a> {
     pub core: &'a Core,
     pub state: &'a State,
     pub installed: &'a Installed,
-    pub counters: &'a Counters,
+    pub fetched: &'a Fetched,
     /// `None` outside a cluster.
     pub site: Option<&'a Site>,
     /// The sessions of the other protocol, for monitors to read.
@@ -60,14 +60,16 @@ impl<'a> View<'a> {
     pub fn usage(self, key: &Key) -> Option<[Usage; 2]> {
         let (serial, session) = (self.state.record(key)?.serial, self.state.session_of(key)?);
         let slot = self.installed.sessions.get(&session)?.bearer(serial)?.slot;
-        Some(
-            self.counters
-                .read(self.core, SessionId(session), serial, slot),
-        )
+        Some(crate::counters::read(
+            self.core,
+            SessionId(session),
+            serial,
+            slot,
+        ))
     }
 
     fn fetched_usage(self, key: &Key) -> Option<[Usage; 2]> {
-        self.counters.fetched.usage(self.state.record(key)?.serial)
+        self.fetched.usage(self.state.record(key)?.serial)
     }
 
     /// A context as it is in force, with its counters.

@@ -6,17 +6,18 @@ mod forward;
 use std::hash::BuildHasher;
 
 use ipnet::IpNet;
+use kedge_core::{Core, Protocol};
 use pipeline_spec::{
     Action, BitRate, CounterId, Ingress, Meter, MeterId, Rule, RuleId, Session, SessionId,
     SubscriberId, limits,
 };
 
-use super::associations::PeerId;
 use super::fault::{Fault, Result, RuleKind, at_most};
 use super::networks::Networks;
+use super::peers::PeerId;
 use super::rules::{Pdr, Rules, Side, Way};
 use super::treatments::Treatment;
-use super::{OWN, Path, Plane, Settings};
+use super::{Path, Settings};
 
 pub struct Compiler<'a> {
     node: &'a pipeline_spec::Node,
@@ -28,12 +29,7 @@ pub struct Compiler<'a> {
 }
 
 impl<'a> Compiler<'a> {
-    pub fn new<'p: 'a>(
-        settings: &Settings,
-        plane: &Plane<'p>,
-        path: Path,
-        rules: &'a Rules,
-    ) -> Result<Self> {
+    pub fn new(settings: &Settings, core: &'a Core, path: Path, rules: &'a Rules) -> Result<Self> {
         let mut prefixes = Vec::new();
         for pdr in &rules.pdrs {
             for prefix in pdr.prefixes() {
@@ -45,11 +41,11 @@ impl<'a> Compiler<'a> {
                 .map_err(|fault| fault.in_rule(RuleKind::Pdr, pdr.id))?;
         }
         Ok(Self {
-            node: plane.node,
+            node: core.node(),
             path,
             rules,
             prefixes,
-            networks: Networks::of(settings, plane, rules)?,
+            networks: Networks::of(settings, core, rules)?,
         })
     }
 
@@ -97,11 +93,7 @@ impl<'a> Compiler<'a> {
                 Fault::rule("a session can have only one QER Correlation ID")
                     .in_rule(RuleKind::Qer, qer.id),
             ),
-            None => {
-                let hash =
-                    foldhash::quality::FixedState::default().hash_one((peer, first.correlation));
-                Ok(SubscriberId(OWN | hash))
-            }
+            None => Ok(correlated_subscriber(peer, first.correlation)),
         }
     }
 
@@ -169,4 +161,10 @@ impl<'a> Compiler<'a> {
             }
         }
     }
+}
+
+/// The subscriber of a peer's sessions that have this QER Correlation ID.
+pub fn correlated_subscriber(peer: PeerId, correlation: Option<u32>) -> SubscriberId {
+    let hash = foldhash::quality::FixedState::default().hash_one((peer, correlation));
+    SubscriberId(Protocol::Pfcp.session(hash).0)
 }

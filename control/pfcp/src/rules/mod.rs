@@ -114,6 +114,7 @@ pub struct Rules {
     pub pdrs: Vec<Pdr>,
     pub fars: Vec<Far>,
     pub qers: Vec<Qer>,
+    /// The last number that was given to a new QER for its meters, or to a new URR for its account.
     last_slot: u32,
     pub urrs: Vec<Urr>,
     pub bars: Vec<Bar>,
@@ -148,12 +149,52 @@ impl Rules {
             unlink(&mut pdr.qers, &removed_qers, &new.qers);
             unlink(&mut pdr.urrs, &removed_urrs, &new.urrs);
         }
-        for qer in new.qers.iter_mut().filter(|qer| qer.slot == 0) {
+        let mut next_slot = || {
             new.last_slot = new.last_slot % (u32::MAX >> 2) + 1;
-            qer.slot = new.last_slot;
+            new.last_slot
+        };
+        for qer in new.qers.iter_mut().filter(|qer| qer.slot == 0) {
+            qer.slot = next_slot();
         }
+        for urr in new.urrs.iter_mut().filter(|urr| urr.is_new()) {
+            urr.count.books.serial = next_slot();
+        }
+        new.find_twins();
         new.check_links()?;
         Ok((new, removed_urrs))
+    }
+
+    pub fn len(&self) -> usize {
+        self.pdrs.len() + self.fars.len() + self.qers.len() + self.urrs.len() + self.bars.len()
+    }
+
+    pub fn measures_time(&self) -> bool {
+        self.urrs.iter().any(|urr| urr.measures_time)
+    }
+
+    /// free5GC cannot decode a message that has a Usage Information IE. It asks for the volumes
+    /// before and after QoS enforcement with two URRs that differ only in MBQE, and such a pair
+    /// gets one report from each.
+    pub fn find_twins(&mut self) {
+        for at in 0..self.urrs.len() {
+            let own = &self.urrs[at];
+            let is_twin = |other: &Urr| {
+                let has_both =
+                    |pdr: &Pdr| pdr.urrs.contains(&own.id) && pdr.urrs.contains(&other.id);
+                !other.is_before_qos
+                    && (other.triggers, other.counts_packets) == (own.triggers, true)
+                    && self.pdrs.iter().any(has_both)
+            };
+            let is_paired = own.is_before_qos && own.counts_packets && own.asks(asks::PERIOD);
+            let has_twin = is_paired && self.urrs.iter().any(is_twin);
+            self.urrs[at].count.books.has_twin |= has_twin;
+        }
+    }
+
+    /// How long the BAR of a PDR puts off the report of its downlink data, if at all.
+    pub fn paging_delay(&self, pdr: u32) -> Option<Duration> {
+        let bar = self.acting_far(find(&self.pdrs, pdr)?)?.bar?;
+        Some(find(&self.bars, bar)?.notification_delay).filter(|delay| !delay.is_zero())
     }
 
     fn read_session(&mut self, request: Group) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Usage reporting rules (TS 29.244 §7.5.2.4). What they measure is in [`Count`].
+//! Usage reporting rules (TS 29.244 §7.5.2.4). What they measure is in [`Measurement`].
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Rule;
 use crate::fault::{Fault, Result, RuleKind, at_most};
 use crate::limits;
-use crate::usage::Count;
+use crate::usage::Measurement;
 use crate::wire::{Field, Group, IeType};
 
 /// The Reporting Triggers (§8.2.19).
@@ -81,7 +81,7 @@ pub struct Urr {
     pub quota_far: Option<u32>,
     #[serde(skip)]
     pub renewed: Renewed,
-    pub count: Count,
+    pub count: Measurement,
 }
 
 impl Rule for Urr {

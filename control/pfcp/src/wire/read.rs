@@ -4,14 +4,12 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use rs_pfcp::ie::fseid::Fseid;
-
 use super::IeType;
 use crate::fault::{Cause, Fault, Result};
 use crate::settings::NodeId;
 
 /// A run of IEs whose lengths add up.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Group<'a>(&'a [u8]);
 
 /// What is left to read of one IE's value.
@@ -188,11 +186,12 @@ impl<'a> Field<'a> {
     }
 
     /// The SEID of an F-SEID (§8.2.37).
-    pub fn seid(self) -> Result<u64> {
-        let fseid = Fseid::unmarshal(self.rest).map_err(|_| self.too_short())?;
-        match fseid.v4 || fseid.v6 {
-            true => Ok(fseid.seid.0),
-            false => Err(Fault::incorrect(self.kind, "has no address")),
+    pub fn seid(mut self) -> Result<u64> {
+        let (flags, seid) = (self.u8()?, self.number(8)?);
+        let v4 = self.when(flags & 2 != 0, Self::ipv4)?;
+        match (v4, self.when(flags & 1 != 0, Self::ipv6)?) {
+            (None, None) => Err(Fault::incorrect(self.kind, "has no address")),
+            _ => Ok(seid),
         }
     }
 }

@@ -1,38 +1,18 @@
-//! Writing messages.
+//! Writing IEs.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use pipeline_spec::Teid;
-use rs_pfcp::ie::fseid::Fseid;
-use rs_pfcp::message::header::Header;
 
-use super::{IeType, MsgType};
+use super::IeType;
 use crate::fault::{Cause, Fault, RuleKind};
 use crate::settings::NodeId;
 
-/// A message, or a run of IEs.
+/// A run of IEs.
 #[derive(Clone, Default)]
 pub struct Writer(pub Vec<u8>);
 
-fn by_family(address: IpAddr) -> (Option<Ipv4Addr>, Option<Ipv6Addr>) {
-    match address {
-        IpAddr::V4(address) => (Some(address), None),
-        IpAddr::V6(address) => (None, Some(address)),
-    }
-}
-
 impl Writer {
-    /// The message that has these IEs.
-    pub fn message(&self, kind: MsgType, seid: Option<u64>, sequence: u32) -> Vec<u8> {
-        let mut header = Header::new(kind, seid.is_some(), seid.unwrap_or(0), sequence);
-        let length = usize::from(header.len()) + self.0.len();
-        header.length = (length - 4) as u16;
-        let mut bytes = Vec::with_capacity(length);
-        header.marshal_into(&mut bytes);
-        bytes.extend(&self.0);
-        bytes
-    }
-
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
         self
@@ -98,8 +78,12 @@ impl Writer {
     }
 
     pub fn fseid(&mut self, seid: u64, address: IpAddr) -> &mut Self {
-        let (v4, v6) = by_family(address);
-        self.ie(IeType::Fseid, &Fseid::new(seid, v4, v6).marshal())
+        let family = if address.is_ipv4() { 2 } else { 1 };
+        self.with(IeType::Fseid, |ie| {
+            ie.bytes(&[family])
+                .bytes(&seid.to_be_bytes())
+                .address(address)
+        })
     }
 
     /// An IE of flags in which 1 is IPv4 and 2 is IPv6, then `middle`, then the addresses.

@@ -29,7 +29,7 @@ pub struct Disk {
     lock: File,
     format: u32,
     /// A file of an older format is marked with the present one by its first commit.
-    has_current_format: bool,
+    version: u32,
     records: BTreeMap<Key, Bytes>,
 }
 
@@ -69,7 +69,7 @@ impl Disk {
             folder: folder.into(),
             lock,
             format: schema.format,
-            has_current_format: version == schema.format,
+            version,
             records,
         })
     }
@@ -78,18 +78,23 @@ impl Disk {
         self.folder.join(FILE)
     }
 
+    /// The format version of the file's records.
+    pub fn version(&self) -> u32 {
+        self.version
+    }
+
     pub fn records(&self) -> &BTreeMap<Key, Bytes> {
         &self.records
     }
 
     /// Makes the file, whole or not at all.
-    pub fn create(&self, writes: &[Write]) -> Result<(), StoreError> {
+    pub fn create(&self, version: u32, writes: &[Write]) -> Result<(), StoreError> {
         let draft = self.folder.join(format!("{FILE}.new"));
         let make = || -> Result<(), redb::Error> {
             let mut options = File::options();
             options.write(true).create(true).truncate(true).mode(0o600);
             options.open(&draft)?;
-            commit(&builder().create(&draft)?, writes, Some(self.format))?;
+            commit(&builder().create(&draft)?, writes, Some(version))?;
             fs::rename(&draft, self.path())?;
             Ok(self.lock.sync_all()?)
         };
@@ -101,7 +106,7 @@ impl Disk {
 
     pub fn start(mut self) -> Result<Store, StoreError> {
         if !self.path().exists() {
-            self.create(&[])?;
+            self.create(self.format, &[])?;
         }
         // A read-only disk is a mistake, where a full one may pass.
         let writable = File::options().write(true).open(self.path());

@@ -48,9 +48,9 @@ impl Writer {
         // After an error redb must be opened again.
         let database = self.database.take();
         let database = database.map_or_else(|| builder().open(self.disk.path()), Ok)?;
-        let is_marked = self.disk.has_current_format && !writes.is_empty();
+        let is_marked = self.disk.version == self.disk.format && !writes.is_empty();
         commit(&database, writes, (!is_marked).then_some(self.disk.format))?;
-        (self.database, self.disk.has_current_format) = (Some(database), true);
+        (self.database, self.disk.version) = (Some(database), self.disk.format);
         Ok(())
     }
 

@@ -2,27 +2,13 @@
 
 use std::time::Duration;
 
-use pipeline_spec::{Time, Usage, Volume};
+use kedge_core::usage::{AccountId, Totals};
+use pipeline_spec::{Time, Volume};
 use serde::{Deserialize, Serialize};
 
-use super::rules::{Urr, Volumes, Way, asks};
-use super::wire::{IeType, Writer, timestamp};
-
-/// The Usage Report Trigger (§8.2.41).
-pub mod because {
-    pub const PERIOD: u32 = 1;
-    pub const VOLUME_THRESHOLD: u32 = 1 << 1;
-    pub const TIME_THRESHOLD: u32 = 1 << 2;
-    pub const HOLDING_TIME: u32 = 1 << 3;
-    pub const START: u32 = 1 << 4;
-    pub const STOP: u32 = 1 << 5;
-    pub const QUERY: u32 = 1 << 7;
-    pub const VOLUME_QUOTA: u32 = 1 << 8;
-    pub const TIME_QUOTA: u32 = 1 << 9;
-    pub const LINKED: u32 = 1 << 10;
-    pub const TERMINATION: u32 = 1 << 11;
-    pub const VALIDITY: u32 = 1 << 19;
-}
+use super::because;
+use crate::rules::{Urr, Volumes, asks};
+use crate::{Seid, session_id};
 
 /// Traffic has stopped after this long without a packet, where the URR gives no time itself.
 const STOP_TIME: Duration = Duration::from_secs(10);
@@ -34,32 +20,71 @@ struct Spent {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Count {
+pub struct Measurement {
+    /// The UR-SEQN of the next report.
     sequence: u32,
-    /// The last report, or the start. `None` until the URR is in force.
+    /// The time of the last report, or of the start. `None` until the URR is in force.
     since: Option<Time>,
-    /// Since then.
+    /// What has been measured since then.
     unreported: Spent,
     packets: [u64; 2],
     first_and_last: Option<(Time, Time)>,
     of_threshold: Spent,
     of_quota: Spent,
-    /// The last packet, or else the last grant.
+    /// The time of the last packet, or else of the last grant.
     last_active: Time,
     /// While time is being measured, up to when it has been added.
     clock: Option<Time>,
     next_period: Option<Time>,
     expiry: Option<Time>,
     is_flowing: bool,
-    /// A packet has come since the triggers were last looked at.
+    /// Whether a packet has come since the triggers were last checked.
     has_news: bool,
-    /// There is no quota, so packets are not forwarded.
+    /// Whether there is no quota, so that packets are not forwarded.
     pub is_blocked: bool,
-    /// The control plane knows that.
+    /// Whether the lack of quota has triggered a report.
     is_told: bool,
+    /// Format 1 lacks it.
+    #[serde(default, skip_serializing_if = "Books::is_empty")]
+    pub books: Books,
 }
 
-impl Count {
+/// How a URR stands with its account and with its control plane.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Books {
+    /// It tells the URR's account from those of the session's earlier URRs with the same id.
+    pub serial: u32,
+    /// How much of its account the URR has taken into its measurement.
+    pub seen: Totals,
+    /// What QoS enforcement has dropped since the last report, if the URR has MBQE.
+    dropped: [Volume; 2],
+    /// The triggers that have come up, and are not in a report yet.
+    triggers: u32,
+    /// Whether another URR reports the same traffic after QoS enforcement, as with free5GC.
+    pub has_twin: bool,
+}
+
+impl Books {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// What a URR has measured between two reports. Volumes are uplink and downlink.
+pub struct Period {
+    pub start: Time,
+    pub passed: [Volume; 2],
+    pub dropped: [Volume; 2],
+    pub time: Duration,
+    pub first_and_last: Option<(Time, Time)>,
+}
+
+impl Measurement {
+    pub fn next_sequence(&mut self) -> u32 {
+        let next = self.sequence.wrapping_add(1);
+        std::mem::replace(&mut self.sequence, next)
+    }
+
     fn spend(&mut self, add: impl Fn(&mut Spent)) {
         [
             &mut self.unreported,
@@ -131,25 +156,43 @@ impl Urr {
         }
     }
 
-    /// Adds what one of its PDRs has counted since the last time, which is at least one packet.
-    pub fn add(&mut self, now: Time, way: Way, usage: Usage) {
-        if self.is_paused {
-            return;
+    /// Whether the request being served creates it.
+    pub fn is_new(&self) -> bool {
+        self.count.since.is_none()
+    }
+
+    pub fn account(&self, seid: Seid) -> AccountId {
+        AccountId {
+            owner: session_id(seid).0,
+            rule: [self.id, self.count.books.serial],
+        }
+    }
+
+    /// Measures what its account has gained, and says whether that is anything.
+    pub fn catch_up(&mut self, now: Time, total: Totals) -> bool {
+        let new = total - std::mem::replace(&mut self.count.books.seen, total);
+        if new.is_zero() || self.is_paused {
+            return false;
         }
         self.tick(now);
-        let (count, mut volume) = (&mut self.count, usage.passed);
+        let count = &mut self.count;
         (count.last_active, count.has_news) = (now, true);
         if !count.is_blocked {
             count.clock = Some(now);
-            if self.is_before_qos {
-                volume += usage.dropped;
+        }
+        for (way, usage) in new.0.into_iter().enumerate() {
+            let counts_drops = self.is_before_qos && !count.is_blocked;
+            if counts_drops {
+                count.books.dropped[way] += usage.dropped;
+            }
+            // Thresholds and quotas follow the volume after QoS enforcement (§5.2.2.3.1).
+            count.packets[way] += usage.passed.packets;
+            count.spend(|spent| spent.bytes[way] += usage.passed.bytes);
+            if usage.passed.packets > 0 || counts_drops && usage.dropped.packets > 0 {
+                count.first_and_last.get_or_insert((now, now)).1 = now;
             }
         }
-        if volume != Volume::default() {
-            count.packets[way as usize] += volume.packets;
-            count.spend(|spent| spent.bytes[way as usize] += volume.bytes);
-            count.first_and_last.get_or_insert((now, now)).1 = now;
-        }
+        true
     }
 
     fn tick(&mut self, now: Time) {
@@ -190,8 +233,8 @@ impl Urr {
         ]
     }
 
-    /// The triggers for which it must report now. It may run out of quota here.
-    pub fn due(&mut self, now: Time) -> u32 {
+    /// Notes the triggers for which it must report. It may run out of quota here.
+    pub fn check_triggers(&mut self, now: Time) {
         self.tick(now);
         let timers = self.timers().map(|at| at.is_some_and(|at| at <= now));
         let [period_ends, stops, is_held, expires] = timers;
@@ -228,7 +271,30 @@ impl Urr {
             (count.is_blocked, count.is_told, count.clock) = (true, true, None);
             count.is_flowing &= !is_held;
         }
-        due
+        count.books.triggers |= due;
+        // The report may have to wait, and the next threshold counts from here meanwhile.
+        if due & (because::VOLUME_THRESHOLD | because::TIME_THRESHOLD) != 0 {
+            count.of_threshold = Spent::default();
+        }
+    }
+
+    /// Triggers a last report if it has anything to tell.
+    pub fn terminate(&mut self, now: Time) {
+        self.tick(now);
+        let count = &mut self.count;
+        if count.first_and_last.is_some()
+            || self.measures_time && count.unreported.time.as_secs() > 0
+        {
+            count.books.triggers |= because::TERMINATION_BY_NODE;
+        }
+    }
+
+    pub fn owes_report(&self) -> bool {
+        self.count.books.triggers != 0
+    }
+
+    pub fn take_triggers(&mut self) -> u32 {
+        std::mem::take(&mut self.count.books.triggers)
     }
 
     /// When a trigger is next due if no packet comes.
@@ -259,84 +325,31 @@ impl Urr {
         left.into_iter().flatten().min()
     }
 
-    /// The content of a Usage Report. Measuring starts afresh.
-    pub fn report(&mut self, now: Time, trigger: u32) -> Writer {
+    /// Gives what it has measured for a report with this trigger, and measures afresh.
+    pub fn end_period(&mut self, now: Time, trigger: u32) -> Period {
         self.tick(now);
-        let (count, mut report) = (&mut self.count, Writer::default());
-        report
-            .u32(IeType::UrrId, self.id)
-            .u32(IeType::UrSeqn, count.sequence)
-            .ie(IeType::UsageReportTrigger, &trigger.to_le_bytes()[..3]);
-        count.sequence = count.sequence.wrapping_add(1);
-        // §7.5.8.3: a report of the start or the stop of traffic has no measurement.
-        if trigger & !(because::START | because::STOP) == 0 {
-            return report;
-        }
-        report
-            .u32(
-                IeType::StartTime,
-                timestamp(count.since.replace(now).unwrap_or(now)),
-            )
-            .u32(IeType::EndTime, timestamp(now));
+        let count = &mut self.count;
         let Spent { bytes, time } = std::mem::take(&mut count.unreported);
         let packets = std::mem::take(&mut count.packets);
-        if self.measures_volume {
-            let (flags, pairs) = if self.counts_packets {
-                (0x3f, 2)
-            } else {
-                (7, 1)
-            };
-            let pairs = [bytes, packets].into_iter().take(pairs);
-            let numbers = pairs.flat_map(|[up, down]| [up + down, up, down]);
-            report.with(IeType::VolumeMeasurement, |ie| {
-                numbers.fold(ie.bytes(&[flags]), |ie, own| ie.bytes(&own.to_be_bytes()))
-            });
-        }
-        if self.measures_time {
-            report.u32(IeType::DurationMeasurement, time.as_secs() as u32);
-        }
         // The part of a second goes into the next report.
         count.unreported.time = Duration::new(0, time.subsec_nanos());
-        if let Some((first, last)) = count.first_and_last.take() {
-            report
-                .u32(IeType::TimeOfFirstPacket, timestamp(first))
-                .u32(IeType::TimeOfLastPacket, timestamp(last));
-        }
         // §5.2.2.3.1: a query does not put the next threshold off.
         if trigger != because::QUERY {
             count.of_threshold = count.unreported;
         }
-        report
+        Period {
+            start: count.since.replace(now).unwrap_or(now),
+            passed: [0, 1].map(|way| Volume {
+                packets: packets[way],
+                bytes: bytes[way],
+            }),
+            dropped: std::mem::take(&mut count.books.dropped),
+            time,
+            first_and_last: count.first_and_last.take(),
+        }
     }
 }
 
 fn when(holds: bool, trigger: u32) -> u32 {
     if holds { trigger } else { 0 }
-}
-
-/// The reports of the URRs to which `trigger` gives any, and of those that are linked to them or
-/// to one that has been `reported`.
-pub fn reports(
-    urrs: &mut [Urr],
-    now: Time,
-    mut reported: Vec<u32>,
-    mut trigger: impl FnMut(&mut Urr) -> u32,
-) -> Vec<Writer> {
-    let mut reports = Vec::new();
-    for urr in urrs.iter_mut() {
-        let trigger = trigger(urr);
-        if trigger != 0 {
-            reports.push(urr.report(now, trigger));
-            reported.push(urr.id);
-        }
-    }
-    while let Some(urr) = urrs.iter_mut().find(|urr| {
-        urr.asks(asks::LINKED)
-            && !reported.contains(&urr.id)
-            && urr.linked.iter().any(|id| reported.contains(id))
-    }) {
-        reports.push(urr.report(now, because::LINKED));
-        reported.push(urr.id);
-    }
-    reports
 }
