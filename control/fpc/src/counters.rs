@@ -13,8 +13,8 @@ use crate::compile::counter;
 
 /// The data plane's counters for the bearer in `slot` of a session.
 pub fn of_slot(core: &Core, session: SessionId, slot: u32) -> Totals {
-    let usage = |way| core.pipeline().usage(session, counter(slot, way));
-    Totals(Direction::BOTH.map(|way| usage(way).unwrap_or_default()))
+    let usage = |dir| core.pipeline().usage(session, counter(slot, dir));
+    Totals(Direction::BOTH.map(|dir| usage(dir).unwrap_or_default()))
 }
 
 /// All that the context `serial` has counted as the bearer in `slot` of a session, uplink first.

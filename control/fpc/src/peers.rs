@@ -9,7 +9,7 @@ use pipeline_spec::Time;
 
 use crate::requests::Batch;
 
-/// Contexts or monitors in one question, so that its answer fits one message.
+/// The most contexts or monitors in one question, so that its answer fits one message.
 const PER_QUESTION: usize = 1000;
 
 /// The contexts and the monitors to ask each DPN about.
@@ -56,7 +56,7 @@ impl Peers {
         }
     }
 
-    /// `node` is this node's name.
+    /// Sends the questions about `topics`, in the name of this `node`, and waits for their answers.
     pub fn ask(&mut self, now: Time, node: &str, topics: Topics, purpose: Purpose) {
         self.last_number += 1;
         let mut awaited = Vec::new();

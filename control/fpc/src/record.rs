@@ -12,7 +12,7 @@ pub enum Record {
     Trees(Encoded<proto::DataTrees>),
     Entity {
         tenant: Id,
-        /// In a cluster, the DPN of the node that created it.
+        /// In a cluster, the DPN of the node that created the entity.
         dpn: Option<Id>,
         body: Body,
     },
@@ -38,14 +38,14 @@ pub enum Record {
     AppliedFile,
 }
 
-/// Whom a monitor's request is from.
+/// The client that has made a request about monitors, or that owns a monitor.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Owner {
     pub tenant: Id,
     pub client: Id,
-    /// It may watch what all tenants share.
+    /// Whether the client may watch what all tenants share, such as the node's counters.
     pub is_operator: bool,
-    /// In a cluster, that of the node which was asked.
+    /// In a cluster, the DPN of the node that received the request.
     pub dpn: Option<Id>,
 }
 

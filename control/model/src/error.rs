@@ -90,7 +90,7 @@ impl Error {
     }
 }
 
-/// `[key='value']`
+/// The predicate `[key='value']` that selects a list entry in an instance identifier.
 pub fn predicate(key: &str, value: impl Display) -> String {
     let value = value.to_string();
     let quote = if value.contains('\'') { '"' } else { '\'' };

@@ -37,12 +37,12 @@ pub enum Kind {
 pub struct Place {
     pub container: &'static str,
     pub list: &'static str,
-    /// With `-id` it is the list's key.
+    /// The word for one entity. With `-id` appended, it is the name of the list's key.
     pub noun: &'static str,
 }
 
 impl Kind {
-    /// Those that are listed in a tenant.
+    /// The kinds that a tenant has lists of, which is all but the tenant itself.
     pub const LISTED: [Self; 9] = [
         Self::Domain,
         Self::DpnGroup,
@@ -100,13 +100,14 @@ impl Key {
         Self::new(tenant, Kind::Tenant, tenant)
     }
 
-    /// What a reference to this key falls back to.
+    /// The key in the tenant `shared` that a reference to this key falls back to, if it is of
+    /// policy.
     pub fn shared(&self) -> Option<Self> {
         let falls_back = self.kind.is_policy() && &*self.tenant != SHARED_TENANT;
         falls_back.then(|| Self::new(&SHARED_TENANT.into(), self.kind, &self.id))
     }
 
-    /// Its instance identifier.
+    /// The entity's YANG instance identifier.
     pub fn path(&self) -> String {
         let tenant = predicate("tenant-id", &self.tenant);
         let tenant = format!("/ietf-dmm-fpc:tenants/tenant{tenant}");

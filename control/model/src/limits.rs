@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-/// A request file.
+/// The size of a request file.
 pub const FILE_BYTES: usize = 256 << 20;
-/// A gRPC message, or the body of a RESTCONF request.
+/// The size of a gRPC message, or of the body of a RESTCONF request.
 pub const MESSAGE_BYTES: usize = 64 << 20;
-/// Objects and arrays within each other.
+/// How deep JSON objects and arrays may be nested.
 pub const NESTING: usize = 32;
 /// Values in one JSON text.
 pub const JSON_VALUES: usize = 1 << 24;
 /// Entries of all lists and leaf-lists in one request.
 pub const LIST_ENTRIES: usize = 1 << 20;
-/// An id, a name or a path.
+/// The length of an id, a name or a path.
 pub const TEXT_BYTES: usize = 1024;
 /// The length of `error-info` in the draft's YANG.
 pub const ERROR_CHARACTERS: usize = 1024;
@@ -28,9 +28,9 @@ pub const REMEMBERED_BYTES: usize = 16 << 20;
 pub const TENANTS: usize = 4096;
 /// Entities of one kind other than contexts, over all tenants.
 pub const ENTITIES: usize = 1 << 20;
-/// One entity, encoded.
+/// The size of one encoded entity.
 pub const ENTITY_BYTES: usize = 4 << 20;
-/// A parent with its children.
+/// The contexts of one session, which are a parent and its children.
 pub const BEARERS: usize = 64;
 /// Contexts in one page of a listing, or in the reply to one query or read.
 pub const PAGE: usize = 10_000;

@@ -10,7 +10,7 @@ pub struct Notice {
     pub tenant: Option<String>,
     /// `None` is every client of the tenant.
     pub client: Option<String>,
-    /// Of a notice for no one tenant: the only tenants whose clients may see it.
+    /// If the notice is for every tenant, this can narrow it to the tenants that it concerns.
     pub audience: Option<Vec<String>>,
     pub notification: Notification,
 }

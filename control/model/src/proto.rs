@@ -9,14 +9,14 @@ tonic::include_proto!("kedge.v1");
 /// The draft's `fpc-direction`, which can also be both directions.
 pub use Direction as FpcDirection;
 
-/// The encoded `FileDescriptorSet` of all of them.
+/// The encoded `FileDescriptorSet` of all `.proto` files.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// The name and the text of each YANG module that kedge defines.
 pub const YANG_MODULES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/modules.rs"));
 
 impl SliceStatus {
-    /// Its classes, without the policers.
+    /// The slice's outbound classes, which have queues. Inbound classes only have policers.
     pub fn queues(&self) -> impl Iterator<Item = &ClassStatus> {
         (self.classes.iter()).filter(|class| class.direction == "out")
     }

@@ -19,7 +19,7 @@ pub const BUNDLES: &str = "ietf-dmm-fpc:configure-bundles";
 pub enum Request {
     Configure(Box<ConfigureRequest>),
     Bundles(ConfigureBundlesRequest),
-    /// Data trees.
+    /// An edit of the data trees.
     Edit(Box<EditRequest>),
     Monitor(Box<MonitorRequest>),
     Client(ClientRequest),
@@ -30,7 +30,7 @@ pub enum Reply {
     Configure(Box<ConfigureReply>),
     Bundles(ConfigureBundlesReply),
     Edit(EditReply),
-    /// These have the RPC's name.
+    /// This variant and the next carry the name of the RPC that they answer.
     Monitor(&'static str, MonitorReply),
     Client(&'static str, EditReply),
 }

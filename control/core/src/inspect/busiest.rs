@@ -10,7 +10,7 @@ use pipeline_spec::{SessionId, Time};
 use super::{SessionKeys, Tables};
 use crate::{Core, Protocol};
 
-/// Read in one turn, so that requests are not held up.
+/// How many sessions are read in one turn, so that requests are not held up.
 const TURN: usize = 1024;
 /// A sweep is followed by a rest of so many times its length, and at least of [`SHORTEST_REST`].
 const REST: u32 = 9;
@@ -20,7 +20,7 @@ const KEPT: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct Busiest {
-    /// Of the last whole sweep.
+    /// The readings of the last whole sweep.
     before: Option<Sweep>,
     current: Option<Sweep>,
     rest_until: Time,
@@ -34,7 +34,7 @@ struct Sweep {
     next: u64,
     /// In the order of the ids: FPC's, and then PFCP's. Bytes are uplink and downlink.
     readings: Vec<(SessionId, Time, [u64; 2])>,
-    /// In bit/s.
+    /// The busiest sessions so far, with their uplink and downlink rates in bit/s.
     leaders: Vec<(SessionId, [u64; 2])>,
 }
 
@@ -85,12 +85,12 @@ impl Busiest {
 }
 
 impl Sweep {
-    /// A session that this sweep did not meet has begun since.
+    /// A session's rates since this sweep read it. One that the sweep did not meet has begun since.
     fn rates_since(&self, id: SessionId, now: Time, bytes: [u64; 2]) -> [u64; 2] {
         let found = self.readings.binary_search_by_key(&id, |(id, ..)| *id);
         let (_, then, old) = found.map_or((id, self.began, [0; 2]), |at| self.readings[at]);
         let seconds = (now - then).max(SHORTEST_REST).as_secs_f64();
-        [0, 1].map(|way| (8.0 * bytes[way].saturating_sub(old[way]) as f64 / seconds) as u64)
+        [0, 1].map(|dir| (8.0 * bytes[dir].saturating_sub(old[dir]) as f64 / seconds) as u64)
     }
 }
 
@@ -109,8 +109,8 @@ fn read_volumes(
         .map(|number| protocol.session(number));
     let volumes = Vec::from_iter(ids.by_ref().take(TURN).filter_map(|id| {
         let mut bytes = [0; 2];
-        for (way, usage) in table.usage(core, id)? {
-            bytes[way as usize] += usage.passed.bytes;
+        for (dir, usage) in table.usage(core, id)? {
+            bytes[dir as usize] += usage.passed.bytes;
         }
         Some((id, bytes))
     }));

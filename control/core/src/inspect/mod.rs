@@ -42,7 +42,7 @@ pub trait SessionTable {
     /// What each of a session's counters holds.
     fn usage(&self, core: &Core, id: SessionId) -> Option<Vec<(Direction, Usage)>> {
         let counters = self.counters(Protocol::of(id).1)?.into_iter();
-        let read = |(counter, way)| Some((way, core.pipeline().usage(id, counter)?));
+        let read = |(counter, dir)| Some((dir, core.pipeline().usage(id, counter)?));
         Some(counters.filter_map(read).collect())
     }
 }

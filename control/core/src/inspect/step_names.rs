@@ -12,7 +12,7 @@ use crate::{Core, Protocol};
 
 const GONE: &str = "one that has since been removed";
 const NEIGHBORS_KEPT: Duration = Duration::from_secs(1);
-/// Of the addresses that one MAC address has.
+/// How many of the IP addresses that share one MAC address are shown.
 const SHOWN_ADDRESSES: usize = 3;
 
 fn rate(BitRate(bits): BitRate) -> String {

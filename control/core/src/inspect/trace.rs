@@ -1,4 +1,4 @@
-//! A trace: the steps that the data plane notes, put together into each packet's way.
+//! A trace: the steps that the data plane notes, collected for each packet that it follows.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::Core;
 const REVIEW: Duration = Duration::from_millis(100);
 /// A packet that does not wait and has no step for this long has lost its last one.
 const SILENCE: Duration = Duration::from_secs(10);
-/// These may strike before there is a packet to follow.
+/// Frames can be dropped for these reasons before a trace sees them.
 const UNSEEN: [DropReason; 2] = [DropReason::Oversized, DropReason::NoBuffer];
 
 pub struct Tracer {
@@ -31,7 +31,7 @@ pub struct Tracer {
     packets: u32,
     next_hops: NextHops,
     next_review: Time,
-    /// How far the counts of [`losses`] are explained.
+    /// How much of each count of [`losses`] the trace has already reported.
     told: [u64; 4],
 }
 
@@ -39,7 +39,7 @@ struct OpenPacket {
     packet: TracedPacket,
     /// The frame as it was last offered to a device.
     leaving: Option<TraceEntry>,
-    /// When it is given up, unless it waits.
+    /// When the packet is reported as lost, unless it is known to wait in a buffer.
     due: Option<Time>,
 }
 
@@ -125,7 +125,7 @@ impl Tracer {
         report
     }
 
-    /// Gives the packet if it is to be reported now.
+    /// Adds one step to its packet, and returns the packet if it is to be reported now.
     fn add(
         &mut self,
         core: &Core,
@@ -206,7 +206,7 @@ impl Tracer {
         }
     }
 
-    /// Ends the ways that `is_over` picks. It sees the oldest first.
+    /// Reports as lost the packets that `is_over` picks. It is asked about the oldest first.
     fn give_up(&mut self, report: &mut TraceReport, mut is_over: impl FnMut(&OpenPacket) -> bool) {
         self.open.retain(|_, open| {
             let is_over = is_over(open);

@@ -13,7 +13,7 @@ use super::{Policy, ROOT, Reservations, in_slice};
 #[derive(Clone, Copy)]
 enum Bound {
     Slice(SliceId),
-    /// That of this slice.
+    /// The limit of the shared group that this slice is in.
     Pool(SliceId),
     Link,
 }
@@ -38,9 +38,9 @@ pub struct Preempted {
     pub by: u64,
 }
 
-/// Where a bound is looked at.
+/// One bound on one port, with all that it takes to check it.
 #[derive(Clone, Copy)]
-struct Place<'a> {
+struct PortBound<'a> {
     node: &'a Node,
     policy: &'a Policy,
     port: PortId,
@@ -48,7 +48,7 @@ struct Place<'a> {
     bound: Bound,
 }
 
-impl Place<'_> {
+impl PortBound<'_> {
     fn accounts<'l>(
         &self,
         reservations: &'l Reservations,
@@ -138,14 +138,14 @@ fn places<'a>(
     policy: &'a Policy,
     port: PortId,
     slice: SliceId,
-) -> impl Iterator<Item = Place<'a>> {
+) -> impl Iterator<Item = PortBound<'a>> {
     // A port without slices has no queues, so there is nothing to reserve.
     policy
         .budgets
         .get(&port)
         .into_iter()
         .flat_map(move |budget| {
-            Bound::all(slice).map(|bound| Place {
+            Bound::all(slice).map(|bound| PortBound {
                 node,
                 policy,
                 port,

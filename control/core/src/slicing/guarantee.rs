@@ -10,7 +10,7 @@ use pipeline_spec::{
 /// Allocation and retention priority (TS 23.203 §6.1.7.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Arp {
-    /// One is the highest.
+    /// The priority level, of which one is the highest.
     pub level: u8,
     pub may_preempt: bool,
     pub vulnerable: bool,
@@ -44,7 +44,7 @@ pub struct Guarantee {
 }
 
 impl Guarantee {
-    /// Those of a session. `bearer` tells whose a rule is.
+    /// The guarantees of a session. `bearer` gives the bearer that a rule belongs to, and its ARP.
     pub fn all(node: &Node, session: &Session, bearer: impl Fn(&Rule) -> (u64, Arp)) -> Vec<Self> {
         let (mut all, mut seen) = (Vec::new(), Vec::<(RuleId, _)>::new());
         for rule in &session.rules {

@@ -111,7 +111,7 @@ impl Ids {
         self.labels.get(&id)
     }
 
-    /// For messages.
+    /// The slice's name as an error message gives it.
     pub(super) fn describe(&self, id: SliceId) -> String {
         (self.label(id)).map_or("no slice".into(), |(name, _)| format!("slice \"{name}\""))
     }

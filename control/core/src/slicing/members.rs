@@ -64,10 +64,10 @@ fn interfaces(node: &Node, filter: &TopologyFilter) -> Result<BTreeSet<Interface
     Ok(chosen)
 }
 
-/// Where one slice is.
+/// The ports that one slice is on.
 #[derive(Default)]
 pub struct Membership {
-    /// Its ports, each with the PHB there.
+    /// The slice's ports, each with the per-hop behaviour (PHB) that it has there.
     pub phbs: BTreeMap<PortId, Option<u32>>,
     /// Its interfaces, each with the selector that overrides the defaults there. It is empty for
     /// a slice without member topologies, which is everywhere.

@@ -51,7 +51,7 @@ pub struct References<'a> {
 pub struct Policy {
     pub ids: Ids,
     slicing: Slicing,
-    /// Of the ports that have slices.
+    /// What GBR bearers may reserve on each port that has slices.
     budgets: BTreeMap<PortId, Budget>,
     /// The slice that each prefix selects.
     prefixes: HashMap<IpNet, SliceId>,

@@ -10,9 +10,9 @@ use super::selectors::Placed;
 /// Each pair of different flow label masks is compared, and each costs a packet one look-up.
 const MASKS: usize = 64;
 
-/// Only selectors of one family can be ambiguous.
+/// What a selector looks at. Only two selectors of the same kind can be ambiguous.
 #[derive(PartialEq, Eq, Hash)]
-enum Family<'a> {
+enum SelectorKind<'a> {
     Acl(&'a str),
     Label(LabelPosition),
     Destination(IpNet),
@@ -23,9 +23,9 @@ pub fn check<'a>(all: impl Iterator<Item = &'a Placed<'a>>) -> Result<()> {
     let mut by_mask: Vec<(u32, Vec<(u32, &Placed<'_>)>)> = Vec::new();
     for placed in all {
         let (family, span) = match placed.selector.pattern {
-            Pattern::Acl(_) => (Family::Acl(placed.acl), Span::only(0)),
-            Pattern::Label { labels, position } => (Family::Label(position), labels),
-            Pattern::Destination(prefix) => (Family::Destination(prefix), Span::only(0)),
+            Pattern::Acl(_) => (SelectorKind::Acl(placed.acl), Span::only(0)),
+            Pattern::Label { labels, position } => (SelectorKind::Label(position), labels),
+            Pattern::Destination(prefix) => (SelectorKind::Destination(prefix), Span::only(0)),
             Pattern::FlowLabel(Masked { value, mask }) => {
                 match by_mask.iter().position(|known| known.0 == mask) {
                     Some(at) => by_mask[at].1.push((value, placed)),
@@ -39,7 +39,7 @@ pub fn check<'a>(all: impl Iterator<Item = &'a Placed<'a>>) -> Result<()> {
     }
 
     spans.sort_by_key(|(_, span, _)| span.first);
-    let mut open: HashMap<Family<'_>, Vec<(u32, &Placed<'_>)>> = HashMap::default();
+    let mut open: HashMap<SelectorKind<'_>, Vec<(u32, &Placed<'_>)>> = HashMap::default();
     for (family, span, placed) in spans {
         let open = open.entry(family).or_default();
         open.retain(|&(last, _)| last >= span.first);

@@ -19,7 +19,7 @@ const FIRST_LABEL: u32 = 16;
 
 #[derive(Default)]
 pub struct Patterns<'a> {
-    /// Each with the name of its ACL, if it is one.
+    /// The patterns, each with the name of the ACL that it comes from, if any.
     pub all: Vec<(Pattern, &'a str)>,
     pub stamp: Stamp,
 }

@@ -96,7 +96,7 @@ fn resolve(phb: &Phb, matches: &[ClassMatch], port: &Port, ids: &Ids) -> Result<
     let pir = amount("shaping-rate", pir, speed(port), port)?;
     check_rates(cir, pir, "shaping-rate", phb.shaping_rate_percent)?;
     let peak = pir.or(speed(port));
-    let wholes = Wholes {
+    let wholes = BaseRates {
         // Without a guarantee to divide, the classes' guarantees still say how they share.
         committed: if cir > 0 { Some(cir) } else { peak },
         peak,
@@ -132,9 +132,9 @@ fn resolve(phb: &Phb, matches: &[ClassMatch], port: &Port, ids: &Ids) -> Result<
     }
 }
 
-/// What a class's percentages are of.
+/// The rates that a class's percentages refer to.
 #[derive(Clone, Copy)]
-struct Wholes {
+struct BaseRates {
     committed: Option<u64>,
     peak: Option<u64>,
 }
@@ -142,7 +142,7 @@ struct Wholes {
 fn resolve_class(
     class: &PhbClass,
     matches: &ClassMatch,
-    wholes: Wholes,
+    wholes: BaseRates,
     port: &Port,
     ids: &Ids,
 ) -> Result<Class> {

@@ -27,7 +27,7 @@ pub struct Placed<'a> {
     pub selector: Selector,
     pub policy: &'a SlicePolicy,
     pub index: u32,
-    /// The name, if the pattern is an ACL.
+    /// The name of the ACL, if the pattern comes from one.
     pub acl: &'a str,
     /// It is on interfaces outside the slice, to catch packets on their way into it.
     pub outside: bool,
@@ -141,7 +141,8 @@ impl<'a> Selection<'a> {
     }
 }
 
-/// `stamps` has that of each selector, and under `None` that of the defaults.
+/// Picks the stamp for each port. `stamps` has each selector's stamp, and under `None` the default
+/// one.
 fn stamps_by_port(
     node: &Node,
     members: &Membership,

@@ -9,7 +9,7 @@ use pipeline_spec::{BitRate, Filter, Rewrite, SessionId, Span, Step, limits};
 use super::{Compiler, nexthop};
 use crate::state::{Link, copy_target};
 
-/// The identity for an action's value.
+/// The YANG identity that names an action's type, which follows from the value that it has.
 pub fn action_kind(action: &Action) -> Option<&'static str> {
     let kinds = [
         (action.drop == Some(true), "kedge:drop"),
@@ -52,18 +52,18 @@ pub(super) fn nat(action: &Action) -> Option<Nat> {
 }
 
 impl Nat {
-    pub fn rewrite(self, way: Direction) -> Rewrite {
+    pub fn rewrite(self, dir: Direction) -> Rewrite {
         Rewrite {
-            source: self.address.filter(|_| way == Direction::Uplink),
-            destination: self.address.filter(|_| way == Direction::Downlink),
+            source: self.address.filter(|_| dir == Direction::Uplink),
+            destination: self.address.filter(|_| dir == Direction::Downlink),
             source_port: self.source_port,
             destination_port: self.destination_port,
         }
     }
 
     /// The UE's address in the packets of `filter`, if that has just one.
-    pub fn original(filter: &Filter, way: Direction) -> Option<IpAddr> {
-        only([filter.source, filter.destination][way as usize])
+    pub fn original(filter: &Filter, dir: Direction) -> Option<IpAddr> {
+        only([filter.source, filter.destination][dir as usize])
     }
 
     /// The replies to the packets of `filter` after this NAT, and the NAT that undoes it for them.
@@ -71,10 +71,10 @@ impl Nat {
     pub fn reverse(
         self,
         filter: &Filter,
-        way: Direction,
+        dir: Direction,
         original: Option<IpAddr>,
     ) -> (Filter, Self) {
-        let new = self.rewrite(way);
+        let new = self.rewrite(dir);
         let translated = Filter {
             source: new.source.map(Span::only).or(filter.source),
             destination: new.destination.map(Span::only).or(filter.destination),

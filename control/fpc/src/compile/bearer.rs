@@ -1,5 +1,5 @@
-//! One context with all that it inherits and derives: its way in, its filters and its way out, in
-//! each direction.
+//! One context with all that it inherits and derives: in each direction, how its packets arrive,
+//! which filters they must match, and how they leave.
 
 use std::borrow::Cow;
 
@@ -27,7 +27,7 @@ pub struct Bearer {
     pub key: Key,
     pub serial: Serial,
     pub is_enabled: bool,
-    /// Those that the context itself states.
+    /// The UE prefixes that the context itself states, without those of its parent.
     pub prefixes: Vec<IpNet>,
     pub vports: Vec<String>,
     pub legs: [Leg; 2],
@@ -48,9 +48,9 @@ pub struct Leg {
 }
 
 /// What a context itself states for one direction: `ul` or `dl`, and over it its `dpns` entries.
-pub fn own_profile(context: &Context, way: Direction) -> Cow<'_, Profile> {
-    let plain = [&context.ul, &context.dl][way as usize].as_deref();
-    let listed = [FpcDirection::Both, way.to_fpc()].map(|direction| {
+pub fn own_profile(context: &Context, dir: Direction) -> Cow<'_, Profile> {
+    let plain = [&context.ul, &context.dl][dir as usize].as_deref();
+    let listed = [FpcDirection::Both, dir.to_fpc()].map(|direction| {
         let mut entries = context.dpns.iter();
         entries
             .find(|dpn| dpn.direction() == direction)?
@@ -133,16 +133,16 @@ impl Compiler<'_> {
             let local = self.check_dpn(&key.tenant, dpn.dpn_id());
             local.map_err(|error| error.at_entry("dpns", "dpn-id", dpn.dpn_id()))?;
         }
-        let profiles = Direction::BOTH.map(|way| match (own_profile(context, way), parent) {
-            (own, Some(parent)) => Cow::Owned(inherited(&own_profile(parent, way), &own)),
+        let profiles = Direction::BOTH.map(|dir| match (own_profile(context, dir), parent) {
+            (own, Some(parent)) => Cow::Owned(inherited(&own_profile(parent, dir), &own)),
             (own, None) => own,
         });
         let root = parent.unwrap_or(context);
         let group = context.dpn_group.as_ref().or(root.dpn_group.as_ref());
         let group = group.map(|id| self.dpn_group(&key.tenant, id)).transpose();
         let group = group.map_err(|error| error.at("dpn-group"))?;
-        let side = |way: Direction| {
-            Side::new(&profiles[way as usize], group.as_ref()).map_err(|e| e.at(way.name()))
+        let side = |dir: Direction| {
+            Side::new(&profiles[dir as usize], group.as_ref()).map_err(|e| e.at(dir.name()))
         };
         let mut sides = [side(Direction::Uplink)?, side(Direction::Downlink)?];
         let received = Direction::received(self.node.role);
@@ -155,10 +155,10 @@ impl Compiler<'_> {
             .or(root.nrp_id)
             .map(|id| self.slice(id))
             .transpose()?;
-        let leg = |way: Direction| {
-            let rates = BearerRates::new([&profiles[0], &profiles[1]], way)?;
-            let filters = self.bearer_filters(key, &sides, way)?;
-            let mut leg = self.leg(&sides, way).map_err(|e| e.at(way.name()))?;
+        let leg = |dir: Direction| {
+            let rates = BearerRates::new([&profiles[0], &profiles[1]], dir)?;
+            let filters = self.bearer_filters(key, &sides, dir)?;
+            let mut leg = self.leg(&sides, dir).map_err(|e| e.at(dir.name()))?;
             (leg.rates, leg.filters, leg.marking.slice) = (rates, filters, slice);
             Ok::<_, Error>(leg)
         };
@@ -178,22 +178,22 @@ impl Compiler<'_> {
         })
     }
 
-    fn leg(&self, sides: &[Side<'_>; 2], way: Direction) -> Result<Leg> {
-        let (side, opposite) = (&sides[way as usize], &sides[way.other() as usize]);
+    fn leg(&self, sides: &[Side<'_>; 2], dir: Direction) -> Result<Leg> {
+        let (side, opposite) = (&sides[dir as usize], &sides[dir.other() as usize]);
         let profile = side.profile;
-        let is_received = way == Direction::received(self.node.role);
+        let is_received = dir == Direction::received(self.node.role);
         let relay = profile.relay.as_deref().map(Tunnel::of_relay).transpose()?;
         let (arrival, departure) = match is_received {
             true => (Some(side.tunnel), relay),
             false => (relay, Some(side.tunnel).filter(|_| !side.is_plain())),
         };
 
-        let plain = [Ingress::FromUe, Ingress::ToUe][way as usize];
+        let plain = [Ingress::FromUe, Ingress::ToUe][dir as usize];
         let ingress = match arrival {
             Some(_) if is_received && side.says_no_tunnel() && opposite.is_plain() => Some(plain),
             Some(tunnel) => tunnel
                 .received(self)?
-                .map(|local| Ingress::Tunnel(local, check(&local, way, relay.is_some()))),
+                .map(|local| Ingress::Tunnel(local, check(&local, dir, relay.is_some()))),
             None => Some(plain),
         };
 
@@ -205,7 +205,7 @@ impl Compiler<'_> {
         let next_hop = next_hop.unwrap_or_default();
         let action = match departure {
             None => Action::Route(next_hop),
-            Some(tunnel) => match (tunnel.sent(self, way, profile, next_hop)?, way) {
+            Some(tunnel) => match (tunnel.sent(self, dir, profile, next_hop)?, dir) {
                 (Some(remote), _) => Action::Tunnel(remote),
                 (None, Direction::Downlink) => Action::Buffer { notify: true },
                 (None, Direction::Uplink) => Action::Drop,
@@ -242,10 +242,10 @@ impl Compiler<'_> {
         &self,
         key: &Key,
         sides: &[Side<'_>; 2],
-        way: Direction,
+        dir: Direction,
     ) -> Result<Option<Filters>> {
         let (mut found, mut identifiers, mut is_restricted) = (Vec::new(), Vec::new(), false);
-        for side in [way, way.other()] {
+        for side in [dir, dir.other()] {
             let Some(given) = &sides[side as usize].profile.mobility_tunnel_parameters else {
                 continue;
             };
@@ -259,33 +259,33 @@ impl Compiler<'_> {
                 .transpose()
                 .map_err(at)?
                 .map(|(_, descriptor)| descriptor);
-            is_restricted |= side == way && named.is_some();
+            is_restricted |= side == dir && named.is_some();
             let named = named.filter(Descriptor::is_enabled);
             let (template, selector) = match &named {
                 Some(descriptor) => (&descriptor.packet_filters, descriptor.selector.as_ref()),
                 None => (&given.packet_filters, given.selector.as_deref()),
             };
             if !template.is_empty() {
-                is_restricted &= side != way;
+                is_restricted &= side != dir;
             }
-            for filter in template.iter().filter(|f| applies(f, way, Some(side))) {
+            for filter in template.iter().filter(|f| applies(f, dir, Some(side))) {
                 if !identifiers.contains(&filter.identifier) {
                     identifiers.push(filter.identifier);
                     let precedence = filter.evaluation_precedence.unwrap_or(LAST);
-                    found.push((precedence, packet_filter(filter, way).map_err(at)?));
+                    found.push((precedence, packet_filter(filter, dir).map_err(at)?));
                 }
             }
             match (selector, &named) {
-                _ if side != way => {}
+                _ if side != dir => {}
                 // RFC 6088 §3.1: the source is the correspondent, whichever way a packet goes.
                 (Some(selector), _) => {
                     found.push((
                         LAST,
-                        vec![oriented(selector::compile(selector).map_err(at)?, way)],
+                        vec![oriented(selector::compile(selector).map_err(at)?, dir)],
                     ));
                 }
                 (None, Some(named)) if template.is_empty() => {
-                    found.push((LAST, descriptor_filters(named, way)?))
+                    found.push((LAST, descriptor_filters(named, dir)?))
                 }
                 (None, _) => {}
             }
@@ -294,9 +294,9 @@ impl Compiler<'_> {
     }
 }
 
-fn check(tunnel: &LocalTunnel, way: Direction, is_relayed: bool) -> Check {
+fn check(tunnel: &LocalTunnel, dir: Direction, is_relayed: bool) -> Check {
     let has_identifier = matches!(tunnel.key, TunnelKey::Gtpu(_) | TunnelKey::Gre { .. });
-    match way {
+    match dir {
         _ if is_relayed && has_identifier => Check::Nothing,
         Direction::Uplink => Check::Source,
         Direction::Downlink => Check::Destination,

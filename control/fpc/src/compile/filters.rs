@@ -31,24 +31,24 @@ pub fn intersect(a: &Filter, b: &Filter) -> Option<Filter> {
     };
     let is_ipv6 = |span: Option<Span<IpAddr>>| span.map(|span| span.first.is_ipv6());
     let labelled = filter.flow_label.map(|_| true);
-    let families = [
+    let sessions_named = [
         is_ipv6(filter.source),
         is_ipv6(filter.destination),
         labelled,
     ];
-    let mixed = families.contains(&Some(true)) && families.contains(&Some(false));
+    let mixed = sessions_named.contains(&Some(true)) && sessions_named.contains(&Some(false));
     (!mixed).then_some(filter)
 }
 
-/// The same for two lists of which a packet must match one each.
+/// The filters for the packets that match one filter of each list.
 pub fn intersect_any(a: &[Filter], b: &[Filter]) -> Vec<Filter> {
     let pairs = a.iter().flat_map(|a| b.iter().map(move |b| (a, b)));
     pairs.filter_map(|(a, b)| intersect(a, b)).collect()
 }
 
-/// Turns a filter that is written for the downlink.
-pub fn oriented(downlink: Filter, way: Direction) -> Filter {
-    match way {
+/// Takes a filter that is written for the downlink, and reverses it for the uplink.
+pub fn oriented(downlink: Filter, dir: Direction) -> Filter {
+    match dir {
         Direction::Uplink => downlink.reversed(),
         Direction::Downlink => downlink,
     }
@@ -75,17 +75,17 @@ pub fn numbers<T: Copy + Ord + TryFrom<u32>>(
     range(narrow(first), narrow(last))
 }
 
-/// Whether it is for `way`. Without a direction it is for `default`, or else for both.
-pub(super) fn applies(filter: &PacketFilter, way: Direction, default: Option<Direction>) -> bool {
+/// Whether it is for `dir`. Without a direction it is for `default`, or else for both.
+pub(super) fn applies(filter: &PacketFilter, dir: Direction, default: Option<Direction>) -> bool {
     match filter.direction() {
-        FilterDirection::Unspecified => default.is_none_or(|default| default == way),
+        FilterDirection::Unspecified => default.is_none_or(|default| default == dir),
         FilterDirection::Bidirectional => true,
-        FilterDirection::Uplink => way == Direction::Uplink,
-        FilterDirection::Downlink | FilterDirection::PreRel7Tft => way == Direction::Downlink,
+        FilterDirection::Uplink => dir == Direction::Uplink,
+        FilterDirection::Downlink | FilterDirection::PreRel7Tft => dir == Direction::Downlink,
     }
 }
 
-pub(super) fn packet_filter(filter: &PacketFilter, way: Direction) -> Result<Vec<Filter>> {
+pub(super) fn packet_filter(filter: &PacketFilter, dir: Direction) -> Result<Vec<Filter>> {
     let at = |error: Error| {
         let list = "ietf-dmm-threegpp:packet-filters";
         error.at_entry(list, "identifier", filter.identifier())
@@ -100,10 +100,11 @@ pub(super) fn packet_filter(filter: &PacketFilter, way: Direction) -> Result<Vec
     if filters.is_empty() {
         return Err(at(contradiction()));
     }
-    Ok(filters.into_iter().map(|f| oriented(f, way)).collect())
+    Ok(filters.into_iter().map(|f| oriented(f, dir)).collect())
 }
 
-/// For the downlink, where `local` is the destination (TS 24.008 table 10.5.162).
+/// Compiles one component of a packet filter (TS 24.008 table 10.5.162) for the downlink, where
+/// `local` is the destination.
 fn component(part: &FilterComponent) -> Result<Vec<Filter>> {
     let id = part.component_type_identifier();
     let wrong = || Error::invalid(format_args!("it has no value of component type {id}"));
@@ -160,8 +161,8 @@ fn component(part: &FilterComponent) -> Result<Vec<Filter>> {
     Ok(vec![filter])
 }
 
-/// A packet that goes `way` must match one of these.
-pub fn descriptor_filters(descriptor: &Descriptor, way: Direction) -> Result<Vec<Filter>> {
+/// A packet in this direction matches the descriptor if it matches one of these filters.
+pub fn descriptor_filters(descriptor: &Descriptor, dir: Direction) -> Result<Vec<Filter>> {
     if let Some(selector) = &descriptor.selector {
         return Ok(vec![selector::compile(selector)?]);
     }
@@ -169,9 +170,9 @@ pub fn descriptor_filters(descriptor: &Descriptor, way: Direction) -> Result<Vec
         let filters = descriptor
             .packet_filters
             .iter()
-            .filter(|f| applies(f, way, None));
+            .filter(|f| applies(f, dir, None));
         let lists: Vec<_> = filters
-            .map(|f| packet_filter(f, way))
+            .map(|f| packet_filter(f, dir))
             .collect::<Result<_>>()?;
         return Ok(lists.concat());
     }
@@ -184,7 +185,7 @@ pub fn descriptor_filters(descriptor: &Descriptor, way: Direction) -> Result<Vec
     Ok(vec![filter.ok_or_else(contradiction)?])
 }
 
-/// The identity for a descriptor's value.
+/// The YANG identity that names a descriptor's type, which follows from the value that it has.
 pub fn descriptor_kind(descriptor: &Descriptor) -> Option<&'static str> {
     Some(if descriptor.all_traffic() {
         "kedge:all-traffic"

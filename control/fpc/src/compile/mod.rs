@@ -2,7 +2,7 @@
 
 mod actions;
 mod bearer;
-mod family;
+mod contexts;
 mod filters;
 mod nexthop;
 mod policy;
@@ -16,7 +16,7 @@ use std::net::IpAddr;
 
 pub use actions::action_kind;
 pub use bearer::{Bearer, own_profile};
-pub use family::Family;
+pub use contexts::SessionContexts;
 pub use filters::{descriptor_filters, descriptor_kind};
 use foldhash::HashSet;
 use kedge_core::trees::Compiled;
@@ -30,7 +30,7 @@ pub use topology::{Site, group_peer};
 
 use crate::state::State;
 
-/// All that an entity's meaning depends on.
+/// Compiles entities. It borrows everything else that their meaning depends on.
 #[derive(Clone, Copy)]
 pub struct Compiler<'a> {
     pub node: &'a Node,

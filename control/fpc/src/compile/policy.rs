@@ -17,10 +17,10 @@ use super::filters::{intersect_any, oriented};
 use super::{Compiler, descriptor_filters};
 use crate::state::Administered;
 
-/// Pairs of filters that one table may take to build.
+/// The most pairs of filters that may be intersected to build one table.
 const COMBINATIONS: usize = 1 << 22;
 
-/// Contexts with the same key share their tables.
+/// What a bearer's policy is compiled from. Contexts with the same key share their tables.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct PolicyKey {
     pub tenant: Id,
@@ -40,7 +40,7 @@ pub struct PolicyShape {
 }
 
 #[derive(Clone)]
-struct Piece {
+struct PartialRule {
     filters: Vec<Filter>,
     steps: Vec<Step>,
 }
@@ -49,8 +49,8 @@ struct Builder<'a> {
     compiler: &'a Compiler<'a>,
     key: &'a PolicyKey,
     shape: PolicyShape,
-    /// What undoes NAT: for the flows that it knows, and then for the rest.
-    replies: [[Vec<Piece>; 2]; 2],
+    /// The rules that undo NAT for replies: first for the flows that it names, then for the rest.
+    replies: [[Vec<PartialRule>; 2]; 2],
     shared_limits: [usize; 2],
     work: usize,
 }
@@ -75,12 +75,12 @@ impl Compiler<'_> {
                 }
             };
             policy.rules.sort_by_key(PolicyRule::order);
-            for way in Direction::BOTH {
+            for dir in Direction::BOTH {
                 let mut pieces = Vec::new();
                 for rule in &policy.rules {
-                    pieces.extend(builder.piece(&name.tenant, rule, way).map_err(at)?);
+                    pieces.extend(builder.piece(&name.tenant, rule, dir).map_err(at)?);
                 }
-                let so_far = &mut combined[way as usize];
+                let so_far = &mut combined[dir as usize];
                 *so_far = builder.combine(so_far, &pieces).map_err(at)?;
             }
         }
@@ -111,13 +111,13 @@ impl Compiler<'_> {
 }
 
 /// A descriptor for one direction keeps the rule out of the other, unless that has one too.
-fn applies(rule: &PolicyRule, way: Direction) -> bool {
-    let has = |way: Direction| {
+fn applies(rule: &PolicyRule, dir: Direction) -> bool {
+    let has = |dir: Direction| {
         rule.descriptors
             .iter()
-            .any(|d| d.direction() == way.to_fpc())
+            .any(|d| d.direction() == dir.to_fpc())
     };
-    has(way) || !has(way.other())
+    has(dir) || !has(dir.other())
 }
 
 impl Builder<'_> {
@@ -129,17 +129,22 @@ impl Builder<'_> {
         Ok(intersect_any(a, b))
     }
 
-    fn piece(&mut self, tenant: &Id, rule: &PolicyRule, way: Direction) -> Result<Option<Piece>> {
-        if !applies(rule, way) {
+    fn piece(
+        &mut self,
+        tenant: &Id,
+        rule: &PolicyRule,
+        dir: Direction,
+    ) -> Result<Option<PartialRule>> {
+        if !applies(rule, dir) {
             return Ok(None);
         }
         let state = self.compiler.state;
         let mut filters = vec![Filter::default()];
         for named in &rule.descriptors {
             let direction: FpcDirection = named.direction();
-            if direction != way.other().to_fpc() {
+            if direction != dir.other().to_fpc() {
                 let (_, descriptor) = state.follow::<Descriptor>(tenant, named.descriptor_id())?;
-                filters = self.intersect(&filters, &descriptor_filters(&descriptor, way)?)?;
+                filters = self.intersect(&filters, &descriptor_filters(&descriptor, dir)?)?;
                 filters.retain(|_| descriptor.is_enabled());
             }
         }
@@ -155,33 +160,33 @@ impl Builder<'_> {
                 continue;
             }
             if let Some(rate) = action.qos.and_then(|qos| qos.mbr).filter(|&rate| rate > 0) {
-                steps.push(self.limit(key, way, BitRate(rate))?);
+                steps.push(self.limit(key, dir, BitRate(rate))?);
             }
             // In a rule for both directions, the downlink is NAT's reverse.
             if let Some(nat) = nat(&action)
-                .filter(|_| way == Direction::Uplink || !applies(rule, Direction::Uplink))
+                .filter(|_| dir == Direction::Uplink || !applies(rule, Direction::Uplink))
             {
-                steps.push(Step::Rewrite(nat.rewrite(way)));
+                steps.push(Step::Rewrite(nat.rewrite(dir)));
                 filters
                     .iter()
-                    .for_each(|filter| self.undo(nat, filter, way));
+                    .for_each(|filter| self.undo(nat, filter, dir));
             }
             let more = self.compiler.steps(key, &action);
             steps.extend(more.map_err(|error| error.at(key.path()))?);
         }
-        self.shared_limits[way as usize] += shared_limits(&steps);
-        Ok(Some(Piece { filters, steps }))
+        self.shared_limits[dir as usize] += shared_limits(&steps);
+        Ok(Some(PartialRule { filters, steps }))
     }
 
     /// Each context has one meter for an action, however many rules name it.
-    fn limit(&mut self, action: &Key, way: Direction, rate: BitRate) -> Result<Step> {
+    fn limit(&mut self, action: &Key, dir: Direction, rate: BitRate) -> Result<Step> {
         let serial = self.compiler.state.record(action).map_or(0, |r| r.serial);
         let meter = Meter {
-            id: MeterId::Session(1 << 31 | (serial as u32) << 1 | way as u32),
+            id: MeterId::Session(1 << 31 | (serial as u32) << 1 | dir as u32),
             rate,
             aggregate: false,
         };
-        let meters = &mut self.shape.meters[way as usize];
+        let meters = &mut self.shape.meters[dir as usize];
         let position = meters.iter().position(|known| *known == meter);
         let position = position.unwrap_or_else(|| {
             meters.push(meter);
@@ -193,11 +198,11 @@ impl Builder<'_> {
     }
 
     /// Adds the rules for the replies (§5.2.2), if it is known whose address NAT replaces.
-    fn undo(&mut self, nat: Nat, filter: &Filter, way: Direction) {
+    fn undo(&mut self, nat: Nat, filter: &Filter, dir: Direction) {
         let mut original = None;
         if let Some(address) = nat.address {
             let same_family = |other: &IpAddr| other.is_ipv4() == address.is_ipv4();
-            original = Nat::original(filter, way).or_else(|| {
+            original = Nat::original(filter, dir).or_else(|| {
                 self.shape.depends_on_ue = true;
                 let mut own = self.key.ue.iter().copied().filter(same_family);
                 own.next().filter(|_| own.next().is_none())
@@ -211,9 +216,9 @@ impl Builder<'_> {
                 self.shape.addresses.push(address);
             }
         }
-        let back = way.other();
-        let (replies, undo) = nat.reverse(filter, way, original);
-        let piece = |filter: Filter, undo: Nat| Piece {
+        let back = dir.other();
+        let (replies, undo) = nat.reverse(filter, dir, original);
+        let piece = |filter: Filter, undo: Nat| PartialRule {
             filters: vec![filter],
             steps: vec![Step::Rewrite(undo.rewrite(back))],
         };
@@ -240,7 +245,11 @@ impl Builder<'_> {
     }
 
     /// The pieces that do what `first` does and then what `second` does.
-    fn combine(&mut self, first: &[Piece], second: &[Piece]) -> Result<Vec<Piece>> {
+    fn combine(
+        &mut self,
+        first: &[PartialRule],
+        second: &[PartialRule],
+    ) -> Result<Vec<PartialRule>> {
         let mut pieces = Vec::new();
         for a in first {
             for b in second
@@ -250,7 +259,7 @@ impl Builder<'_> {
                 let filters = self.intersect(&a.filters, &b.filters)?;
                 if !filters.is_empty() {
                     let steps = [&a.steps[..], &b.steps].concat();
-                    pieces.push(Piece { filters, steps });
+                    pieces.push(PartialRule { filters, steps });
                 }
             }
             pieces.push(a.clone());
@@ -262,11 +271,11 @@ impl Builder<'_> {
         Ok(pieces)
     }
 
-    fn table(&mut self, combined: &[Vec<Piece>; 2], way: Direction) -> Result<Table> {
-        let replies = self.replies[way as usize].concat();
-        let mut pieces = self.combine(&replies, &combined[way as usize])?;
+    fn table(&mut self, combined: &[Vec<PartialRule>; 2], dir: Direction) -> Result<Table> {
+        let replies = self.replies[dir as usize].concat();
+        let mut pieces = self.combine(&replies, &combined[dir as usize])?;
         // Nothing reaches the rules after one that takes everything.
-        let takes_all = |piece: &Piece| piece.filters.contains(&Filter::default());
+        let takes_all = |piece: &PartialRule| piece.filters.contains(&Filter::default());
         pieces.truncate(
             pieces
                 .iter()
@@ -274,7 +283,7 @@ impl Builder<'_> {
                 .map_or(usize::MAX, |last| last + 1),
         );
         let limits: usize = pieces.iter().map(|piece| shared_limits(&piece.steps)).sum();
-        if limits > self.shared_limits[way as usize] {
+        if limits > self.shared_limits[dir as usize] {
             return Err(Error::unsupported(
                 "a rule with shared-mbr cannot overlap the rules of another policy",
             ));

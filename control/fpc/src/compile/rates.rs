@@ -31,7 +31,7 @@ enum Scope {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SharedMeter {
     scope: Scope,
-    way: Direction,
+    dir: Direction,
 }
 
 pub type SharedRates = Vec<(SharedMeter, u64)>;
@@ -48,14 +48,14 @@ impl SharedMeter {
             Scope::MobileNode => "per-mn-agg-max",
             Scope::Session | Scope::Service { .. } => "per-session-agg-max",
         };
-        format!("{} {scope}", self.way.name())
+        format!("{} {scope}", self.dir.name())
     }
 
     /// The meter for a bearer's packets, if it applies to them.
     pub fn meter(
         self,
         rate: u64,
-        way: Direction,
+        dir: Direction,
         is_guaranteed: bool,
         service: &str,
     ) -> Option<Meter> {
@@ -72,8 +72,8 @@ impl SharedMeter {
                 own == service_number(service) && (all_bearers || !is_guaranteed),
             ),
         };
-        let number = number << 1 | way as u32;
-        (applies && way == self.way && rate > 0).then(|| Meter {
+        let number = number << 1 | dir as u32;
+        (applies && dir == self.dir && rate > 0).then(|| Meter {
             id: match self.spans_sessions() {
                 true => MeterId::Subscriber(number),
                 false => MeterId::Session(number),
@@ -105,15 +105,15 @@ pub fn visit_shared_rates(
     for (direction, profile) in own.into_iter().chain(listed) {
         let qos = profile.map(|p| &mut p.qos_profile_parameters);
         let Some(Some(qos)) = qos else { continue };
-        let mut stated = |scope, way, rate: &mut Option<u64>| {
+        let mut stated = |scope, dir, rate: &mut Option<u64>| {
             if let Some(rate) = rate {
-                visit(SharedMeter { scope, way }, rate);
+                visit(SharedMeter { scope, dir }, rate);
             }
         };
-        for way in Direction::BOTH {
-            if direction != way.other().to_fpc() {
-                stated(Scope::Apn, way, &mut qos.apn_ambr);
-                stated(Scope::Ue, way, &mut qos.ue_ambr);
+        for dir in Direction::BOTH {
+            if direction != dir.other().to_fpc() {
+                stated(Scope::Apn, dir, &mut qos.apn_ambr);
+                stated(Scope::Ue, dir, &mut qos.ue_ambr);
             }
         }
         let single = qos.attribute.as_deref_mut();
@@ -132,9 +132,9 @@ pub fn visit_shared_rates(
                 (Direction::Uplink, &mut attribute.per_session_agg_max_ul),
                 (Direction::Downlink, &mut attribute.per_session_agg_max_dl),
             ];
-            for (way, rate) in rates {
+            for (dir, rate) in rates {
                 let Some(rate) = rate else { continue };
-                stated(scope(rate, service), way, &mut rate.max_rate);
+                stated(scope(rate, service), dir, &mut rate.max_rate);
             }
         }
     }
@@ -151,7 +151,7 @@ fn scope(rate: &SessionRate, service: &str) -> Scope {
     }
 }
 
-/// What one bearer has in one direction.
+/// The rates and the priority of one bearer in one direction.
 #[derive(Clone, Default)]
 pub struct BearerRates {
     pub guaranteed: Option<BitRate>,
@@ -163,18 +163,18 @@ pub struct BearerRates {
 
 impl BearerRates {
     /// `profiles` are the bearer's `ul` and `dl`.
-    pub fn new(profiles: [&Profile; 2], way: Direction) -> Result<Self> {
-        let qos = |way: Direction| profiles[way as usize].qos_profile_parameters.as_ref();
-        let own = qos(way);
+    pub fn new(profiles: [&Profile; 2], dir: Direction) -> Result<Self> {
+        let qos = |dir: Direction| profiles[dir as usize].qos_profile_parameters.as_ref();
+        let own = qos(dir);
         let (mut guaranteed, mut maximum) = own.map_or((None, None), |qos| (qos.gbr, qos.mbr));
         let mut priority = own.and_then(|qos| qos.arp);
         let mut flows = None;
-        for side in [way, way.other()] {
+        for side in [dir, dir.other()] {
             let at = |error: Error| error.at("qos-profile-parameters").at(side.name());
             for attribute in qos(side).into_iter().flat_map(all_attributes) {
                 check_attribute(attribute).map_err(at)?;
-                guaranteed = guaranteed.or([attribute.gbr_ul, attribute.gbr_dl][way as usize]);
-                maximum = maximum.or([attribute.agg_max_ul, attribute.agg_max_dl][way as usize]);
+                guaranteed = guaranteed.or([attribute.gbr_ul, attribute.gbr_dl][dir as usize]);
+                maximum = maximum.or([attribute.agg_max_ul, attribute.agg_max_dl][dir as usize]);
                 priority = priority.or(attribute.arp);
                 if let Some(selector) = &attribute.traffic_selector {
                     flows.get_or_insert(selector::compile(selector).map_err(at)?.into());
@@ -188,7 +188,7 @@ impl BearerRates {
         {
             let cause = format!("the guaranteed {guaranteed} is above the maximum of {maximum}");
             let error = Error::invalid(cause).at("qos-profile-parameters");
-            return Err(error.at(way.name()));
+            return Err(error.at(dir.name()));
         }
         Ok(Self {
             guaranteed,
@@ -203,7 +203,7 @@ fn all_attributes(qos: &QosProfile) -> impl Iterator<Item = &PmipAttribute> {
     qos.attribute.as_deref().into_iter().chain(&qos.attributes)
 }
 
-/// Leaves what a child inherits.
+/// Removes the rates that belong to one bearer, and leaves the QoS settings that a child inherits.
 pub(super) fn drop_rates(qos: &mut QosProfile) {
     (qos.gbr, qos.mbr) = (None, None);
     qos.attribute.take_if(|attribute| attribute.arp.is_none());

@@ -17,7 +17,7 @@ fn address_range(given: &AddressRange, is_ipv6: bool) -> Result<Span<IpAddr>> {
     Ok(span)
 }
 
-/// With source and destination as they are written.
+/// Compiles an RFC 6088 traffic selector, with source and destination as they are written.
 pub(super) fn compile(selector: &TrafficSelector) -> Result<Filter> {
     let mut filter = Filter::default();
     // Narrows `filter` by one range, which may belong to one address family.

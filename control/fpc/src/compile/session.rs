@@ -1,4 +1,4 @@
-//! A family's bearers as one session's ordered rules.
+//! The bearers of a parent context and its children, as the ordered rules of one session.
 
 use kedge_model::proto::Solicitations;
 use kedge_model::{Direction, Error, Result};
@@ -10,52 +10,53 @@ use pipeline_spec::{
 use super::bearer::Leg;
 use super::filters::oriented;
 use super::rates::FIRST_BEARER_METER;
-use super::{Bearer, Compiler, Family, SharedMeter};
+use super::{Bearer, Compiler, SessionContexts, SharedMeter};
 
 const ICMPV6: u8 = 58;
 const ROUTER_SOLICITATION: u16 = 133 << 8;
 
-/// Ranks after those of filters, which are their precedences.
+/// Rules are sorted by rank. A filter's rank is its precedence, and these two ranks come after all
+/// of those.
 const BY_PREFIX: u32 = 1 << 16;
 const UNFILTERED: u32 = BY_PREFIX + 1;
 
-/// What a bearer has from outside its context.
+/// What a bearer's rules need that its context does not state.
 pub struct Attachments {
-    /// Tells it from the others of its session, for as long as it exists.
+    /// The number that tells the bearer from the others of its session, for as long as it exists.
     pub slot: u32,
     pub policies: [Option<Policy>; 2],
 }
 
-pub fn counter(slot: u32, way: Direction) -> CounterId {
-    CounterId(slot << 1 | way as u32)
+pub fn counter(slot: u32, dir: Direction) -> CounterId {
+    CounterId(slot << 1 | dir as u32)
 }
 
 impl Compiler<'_> {
     pub fn session(
         &self,
-        family: &Family,
+        contexts: &SessionContexts,
         bearers: &[Bearer],
         attachments: &[Attachments],
         shared: &[(SharedMeter, u64)],
     ) -> Result<Session> {
-        let parent = &family.parent().context;
+        let parent = &contexts.parent().context;
         let reports = parent.router_solicitations() == Solicitations::Report;
         let mut rules = Vec::with_capacity(2 * bearers.len());
-        for way in Direction::BOTH {
+        for dir in Direction::BOTH {
             let mut ranked = Vec::new();
             for (bearer, attached) in bearers.iter().zip(attachments) {
-                let leg = &bearer.legs[way as usize];
+                let leg = &bearer.legs[dir as usize];
                 let Some(ingress) = leg.ingress else { continue };
-                let mut rule = rule(bearer, attached, way, ingress);
+                let mut rule = rule(bearer, attached, dir, ingress);
                 if bearer.is_enabled {
                     let is_guaranteed = leg.rates.guaranteed.is_some();
                     let meter = |&(meter, rate): &(SharedMeter, u64)| {
-                        meter.meter(rate, way, is_guaranteed, parent.service())
+                        meter.meter(rate, dir, is_guaranteed, parent.service())
                     };
                     rule.meters.extend(shared.iter().filter_map(meter));
                 }
                 let shares = |other: &&Leg| other.ingress == leg.ingress;
-                let legs = bearers.iter().map(|other| &other.legs[way as usize]);
+                let legs = bearers.iter().map(|other| &other.legs[dir as usize]);
                 let mut sharers = legs.filter(shares);
                 // The first bearer without filters takes what the others leave.
                 let mut unfiltered = sharers.clone().filter(|other| other.filters.is_none());
@@ -65,12 +66,12 @@ impl Compiler<'_> {
                 if sharers.any(|other| other.arrival.qfi != leg.arrival.qfi) {
                     rule.qfi = leg.arrival.qfi;
                 }
-                if reports && way == Direction::Uplink && bearer.is_enabled {
+                if reports && dir == Direction::Uplink && bearer.is_enabled {
                     rules.push(solicitations(&rule));
                 }
                 let is_default = is_first || rule.qfi.is_some();
-                let added = add_ranked(&mut ranked, rule, bearer, attached.slot, way, is_default);
-                added.map_err(|error| error.at(way.name()).at(bearer.key.path()))?;
+                let added = add_ranked(&mut ranked, rule, bearer, attached.slot, dir, is_default);
+                added.map_err(|error| error.at(dir.name()).at(bearer.key.path()))?;
             }
             // A rule for one QFI goes ahead of those for any.
             ranked.sort_by_key(|(rank, rule)| (rule.qfi.is_none(), *rank));
@@ -82,14 +83,14 @@ impl Compiler<'_> {
                 let error = Error::limit(limits::PREFIXES_PER_SESSION, "prefixes in a session");
                 return Err(error
                     .at("delegated-ip-prefixes")
-                    .at(family.parent().key.path()));
+                    .at(contexts.parent().key.path()));
             }
             if !prefixes.contains(prefix) {
                 prefixes.push(*prefix);
             }
         }
         Ok(Session {
-            subscriber: family.subscriber(),
+            subscriber: contexts.subscriber(),
             instance: self.instance(parent.instance.as_deref())?,
             prefixes,
             rules,
@@ -100,13 +101,13 @@ impl Compiler<'_> {
 }
 
 /// The bearer's rule, without filters and meters.
-fn rule(bearer: &Bearer, attached: &Attachments, way: Direction, ingress: Ingress) -> Rule {
-    let leg = &bearer.legs[way as usize];
+fn rule(bearer: &Bearer, attached: &Attachments, dir: Direction, ingress: Ingress) -> Rule {
+    let leg = &bearer.legs[dir as usize];
     let mut rule = Rule::new(RuleId(attached.slot), ingress, Action::Drop);
-    rule.counters.push(counter(attached.slot, way));
+    rule.counters.push(counter(attached.slot, dir));
     if bearer.is_enabled {
         rule.action = leg.action.clone();
-        rule.policy = attached.policies[way as usize].clone();
+        rule.policy = attached.policies[dir as usize].clone();
         (rule.marking, rule.mtu, rule.relay) = (leg.marking, leg.mtu, leg.is_relayed);
     }
     rule
@@ -130,21 +131,21 @@ fn add_ranked(
     mut rule: Rule,
     bearer: &Bearer,
     slot: u32,
-    way: Direction,
+    dir: Direction,
     is_default: bool,
 ) -> Result<()> {
-    let leg = &bearer.legs[way as usize];
+    let leg = &bearer.legs[dir as usize];
     let flows = leg
         .rates
         .flows
         .clone()
-        .map(|flows| vec![oriented(*flows, way)]);
+        .map(|flows| vec![oriented(*flows, dir)]);
     if flows.is_some() && is_default && leg.filters.is_none() {
         ranked.push((UNFILTERED, rule.clone()));
     }
     if bearer.is_enabled {
         let meter = |number: u32, rate: BitRate| Meter {
-            id: MeterId::Session(FIRST_BEARER_METER + (counter(slot, way).0 << 1 | number)),
+            id: MeterId::Session(FIRST_BEARER_METER + (counter(slot, dir).0 << 1 | number)),
             rate,
             aggregate: false,
         };
@@ -187,7 +188,7 @@ fn add_ranked(
             let filters = bearer.prefixes.iter().map(to_prefix);
             add(
                 BY_PREFIX,
-                filters.map(|filter| oriented(filter, way)).collect(),
+                filters.map(|filter| oriented(filter, dir)).collect(),
             )
         }
     }

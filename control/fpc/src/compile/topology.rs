@@ -49,7 +49,7 @@ impl Compiler<'_> {
         (self.site).is_none_or(|site| self.dpns_of(key, parent).contains(&site.dpn))
     }
 
-    /// The context without what it says to other DPNs.
+    /// The context without the entries of its `dpns` list that are for other DPNs.
     pub(super) fn localized<'c>(&self, context: &'c Context) -> Cow<'c, Context> {
         let mut context = Cow::Borrowed(context);
         if let Some(site) = self.site
@@ -60,7 +60,8 @@ impl Compiler<'_> {
         context
     }
 
-    /// The one in `[cluster]`, or else the tenant's `dpn-id`, or else its only DPN.
+    /// This node's DPN id: the one in `[cluster]`, or else the tenant's `dpn-id`, or else the
+    /// tenant's only DPN.
     pub fn local_dpn(&self, tenant: &Id) -> String {
         if let Some(site) = self.site {
             return site.dpn.to_string();
@@ -115,7 +116,7 @@ impl Compiler<'_> {
     }
 }
 
-/// The peer at `remote`, or else the first.
+/// The group's peer whose address is `remote`, or else its first peer.
 pub fn group_peer(group: &DpnGroup, remote: Option<IpAddr>) -> Option<&DpnGroupPeer> {
     let peers = &group.dpn_group_peers;
     let is_there = |peer: &&DpnGroupPeer| parsed(&peer.remote_endpoint_address) == remote;

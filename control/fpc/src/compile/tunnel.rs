@@ -14,7 +14,7 @@ use super::Compiler;
 const LOCAL: &str = "tunnel-local-address";
 const REMOTE: &str = "tunnel-remote-address";
 
-/// What is known of a tunnel. Without a `kind` there is none.
+/// A tunnel as far as a context states it. Without a `kind`, the context states no tunnel.
 #[derive(Clone, Copy, Default)]
 pub struct Tunnel {
     pub local: Option<IpAddr>,
@@ -174,7 +174,7 @@ impl Tunnel {
     pub fn sent(
         &self,
         compiler: &Compiler<'_>,
-        way: Direction,
+        dir: Direction,
         profile: &Profile,
         next_hop: NextHop,
     ) -> Result<Option<RemoteTunnel>> {
@@ -182,7 +182,7 @@ impl Tunnel {
         let Some(destination) = self.checked_remote()? else {
             return Ok(None);
         };
-        let (sequenced, uplink) = (self.sequenced, way == Direction::Uplink);
+        let (sequenced, uplink) = (self.sequenced, dir == Direction::Uplink);
         let format = match (self.kind, self.identifier) {
             (None | Some(RelayType::Unspecified), _) => return Ok(None),
             (Some(RelayType::Gtpu), None | Some(0)) => return Ok(None),

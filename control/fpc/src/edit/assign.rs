@@ -14,8 +14,8 @@ use super::Edit;
 use super::pools::{free_prefix, free_teid, worker_of};
 use crate::compile::own_profile;
 
-fn profile_mut(context: &mut Context, way: Direction) -> &mut Profile {
-    match way {
+fn profile_mut(context: &mut Context, dir: Direction) -> &mut Profile {
+    match dir {
         Direction::Uplink => context.ul.get_or_insert_default(),
         Direction::Downlink => context.dl.get_or_insert_default(),
     }
@@ -58,9 +58,9 @@ pub fn assign(
         .parent_of(key)
         .and_then(|parent| edit.state.get::<Context>(&parent));
     let named = [Uplink, Downlink].map(asks);
-    let ways = Direction::BOTH
+    let dirs = Direction::BOTH
         .into_iter()
-        .filter(|&way| named[way as usize] || named == [false; 2]);
+        .filter(|&dir| named[dir as usize] || named == [false; 2]);
 
     // A child has its parent's addresses, unless it asks for more itself.
     if has_bit(own, AssignIp) || asks(AssignIp) && parent.is_none() {
@@ -68,30 +68,30 @@ pub fn assign(
         assigned.map_err(|error| error.at("delegated-ip-prefixes"))?;
     }
     if asks(AssignDpn) {
-        assign_dpn(edit, key, &mut context, ways.clone())?;
+        assign_dpn(edit, key, &mut context, dirs.clone())?;
     }
     let other = other_node(edit, key, parent.as_ref().unwrap_or(&context));
     let received = Direction::received(other.as_ref().map_or(edit.tx.node().role, |own| own.role));
-    let is_relayed = |context: &Context, way| own_profile(context, way).relay.is_some();
-    let relayed = Some(received.other()).filter(|&way| is_relayed(&context, way));
+    let is_relayed = |context: &Context, dir| own_profile(context, dir).relay.is_some();
+    let relayed = Some(received.other()).filter(|&dir| is_relayed(&context, dir));
     // Without a relay the node receives one tunnel, whichever direction the bits name.
     let ends = std::iter::once(received).chain(relayed);
-    for way in ends.filter(|way| relayed.is_none() || ways.clone().any(|own| own == *way)) {
-        let at = |error: Error| error.at(way.name());
+    for dir in ends.filter(|dir| relayed.is_none() || dirs.clone().any(|own| own == *dir)) {
+        let at = |error: Error| error.at(dir.name());
         if asks(AssignFteidIp) {
             assign_endpoint(
                 edit,
                 key,
                 &mut context,
                 parent.as_ref(),
-                way,
+                dir,
                 other.as_ref(),
             )
             .map_err(at)?;
         }
         if asks(AssignFteidTeid) {
             let worker = worker_of(edit, &key.tenant, parent.as_ref().unwrap_or(&context));
-            assign_teid(edit, &mut context, way, way == received, worker).map_err(at)?;
+            assign_teid(edit, &mut context, dir, dir == received, worker).map_err(at)?;
         }
     }
     edit.put(key.clone(), &context);
@@ -100,7 +100,7 @@ pub fn assign(
     )))
 }
 
-/// One prefix of each family that the context lacks and that has a pool.
+/// Assigns one prefix of each IP version that the context lacks and that the tenant has a pool for.
 fn assign_prefixes(
     edit: &mut Edit,
     key: &Key,
@@ -180,7 +180,7 @@ fn assign_dpn(
     edit: &mut Edit,
     key: &Key,
     context: &mut Context,
-    ways: impl Iterator<Item = Direction>,
+    dirs: impl Iterator<Item = Direction>,
 ) -> Result<()> {
     let local = match (&edit.site, context.dpns.first()) {
         (None, _) => edit.compiler().local_dpn(&key.tenant),
@@ -204,7 +204,7 @@ fn assign_dpn(
         let cause = format!("this node, DPN '{local}', is not in that group");
         return Err(Error::missing(cause).at("dpn-group"));
     }
-    for direction in ways.map(Direction::to_fpc) {
+    for direction in dirs.map(Direction::to_fpc) {
         let covers = |dpn: &DpnProfile| [direction, FpcDirection::Both].contains(&dpn.direction());
         if !context.dpns.iter().any(covers) {
             context.dpns.push(DpnProfile {
@@ -224,12 +224,12 @@ fn assign_endpoint(
     key: &Key,
     context: &mut Context,
     parent: Option<&Context>,
-    way: Direction,
+    dir: Direction,
     other: Option<&Member>,
 ) -> Result<()> {
-    let is_main = way == Direction::received(other.map_or(edit.tx.node().role, |own| own.role));
-    let ends = |context: &Context, way| {
-        let profile = own_profile(context, way);
+    let is_main = dir == Direction::received(other.map_or(edit.tx.node().role, |own| own.role));
+    let ends = |context: &Context, dir| {
+        let profile = own_profile(context, dir);
         match profile.relay.as_deref() {
             _ if is_main => [
                 parsed(&profile.tunnel_local_address),
@@ -243,19 +243,19 @@ fn assign_endpoint(
         }
     };
     let derived = edit.view().with_derived(key, context.clone());
-    let [local, remote] = ends(&derived, way);
+    let [local, remote] = ends(&derived, dir);
     if local.is_some() {
         return Ok(());
     }
-    let [sent_from, sent_to] = ends(&derived, way.other());
-    let inherited = parent.and_then(|parent| ends(parent, way)[0]);
+    let [sent_from, sent_to] = ends(&derived, dir.other());
+    let inherited = parent.and_then(|parent| ends(parent, dir)[0]);
     let address = inherited.or(sent_from).or_else(|| match other {
         Some(member) => member.address_towards(remote.or(sent_to)),
         None => edit.compiler().address_towards(remote.or(sent_to)),
     });
     let address =
         address.ok_or_else(|| Error::missing("the node has no address of the peer's family"))?;
-    let profile = profile_mut(context, way);
+    let profile = profile_mut(context, dir);
     *match is_main {
         true => &mut profile.tunnel_local_address,
         false => &mut profile.relay.get_or_insert_default().tunnel_local_address,
@@ -266,16 +266,16 @@ fn assign_endpoint(
 fn assign_teid(
     edit: &mut Edit,
     context: &mut Context,
-    way: Direction,
+    dir: Direction,
     is_main: bool,
     worker: Option<usize>,
 ) -> Result<()> {
-    let own = own_profile(context, way).into_owned();
+    let own = own_profile(context, dir).into_owned();
     if !is_main {
         let relay = own.relay.unwrap_or_default();
         if relay.tunnel_identifier() == 0 {
             let teid = free_teid(edit, parsed(&relay.tunnel_local_address), worker);
-            profile_mut(context, way)
+            profile_mut(context, dir)
                 .relay
                 .get_or_insert_default()
                 .tunnel_identifier = Some(teid.0);
@@ -288,7 +288,7 @@ fn assign_teid(
     }
     if given.tunnel_identifier() == 0 {
         let teid = free_teid(edit, parsed(&own.tunnel_local_address), worker);
-        let tunnel = profile_mut(context, way)
+        let tunnel = profile_mut(context, dir)
             .mobility_tunnel_parameters
             .get_or_insert_default();
         tunnel.tunnel_type.get_or_insert(GtpType::Gtpv1.into());
@@ -299,8 +299,8 @@ fn assign_teid(
 
 /// The leaves that a command set can assign. The draft's output has no place for the others.
 fn assigned_values(context: &Context) -> Context {
-    let ends = |way| {
-        let profile = own_profile(context, way);
+    let ends = |dir| {
+        let profile = own_profile(context, dir);
         let tunnel = profile.mobility_tunnel_parameters.as_ref();
         let tunnel = tunnel.filter(|tunnel| tunnel.tunnel_identifier.is_some());
         let ends = Profile {

@@ -33,7 +33,8 @@ impl<E: Entity> Body<E> {
         }
     }
 
-    /// What is stored, or else, as in Figure 24, what this operation creates.
+    /// The entity to clone: the stored one, or else, as in Figure 24, one that this operation
+    /// creates.
     fn source(&self, state: &State, header: &Header<'_>, id: &str) -> Option<E> {
         let stored = state.get(&Key::new(header.tenant, E::KIND, id));
         stored.or_else(|| self.entities[*self.positions.get(id)?].clone())

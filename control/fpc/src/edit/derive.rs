@@ -14,10 +14,10 @@ use super::policies::refresh_policy_sets;
 use super::references::check_references;
 use super::sessions::install;
 use crate::compile::SharedMeter;
-use crate::state::{Link, Touch};
+use crate::state::{EntityChange, Link};
 use crate::view::View;
 
-/// What is still to be compiled.
+/// The sessions and policies that a transaction has yet to compile again.
 #[derive(Default)]
 pub struct Work {
     /// Contexts that are, or were, sessions.
@@ -26,7 +26,7 @@ pub struct Work {
     pub vports: HashSet<Key>,
     /// The shared rates that this operation has set.
     pub decided: HashSet<(SubscriberId, SharedMeter)>,
-    /// Those whose own contexts were written.
+    /// The sessions whose own contexts were written. Only these are retried if they are inactive.
     pub named: HashSet<Serial>,
     /// Tenants whose sessions are all in `sessions`.
     whole_tenants: HashSet<Id>,
@@ -38,15 +38,15 @@ pub struct Work {
 /// is that of the writes and of what depends on them.
 pub fn derive(edit: &mut Edit, mut work: Work) -> Result<()> {
     loop {
-        let touches = edit.state.take_touches();
-        if touches.iter().any(|touch| touch.key.kind == Kind::Tenant) {
+        let changes = edit.state.take_changes();
+        if changes.iter().any(|change| change.key.kind == Kind::Tenant) {
             reread_tenants(edit, &mut work)?;
         }
-        for touch in touches {
+        for change in changes {
             edit.tx.step();
-            check_grants(edit, &touch)?;
-            check_references(edit, &touch)?;
-            mark_dependents(edit.view(), &touch, &mut work);
+            check_grants(edit, &change)?;
+            check_references(edit, &change)?;
+            mark_dependents(edit.view(), &change, &mut work);
         }
         work.whole_tenants.clear();
         work.spread.clear();
@@ -70,8 +70,8 @@ pub fn derive(edit: &mut Edit, mut work: Work) -> Result<()> {
     }
 }
 
-pub fn mark_dependents(view: View, touch: &Touch, work: &mut Work) {
-    let Touch { key, serial, moved } = touch;
+pub fn mark_dependents(view: View, change: &EntityChange, work: &mut Work) {
+    let EntityChange { key, serial, moved } = change;
     match key.kind {
         Kind::Context => {
             work.sessions.insert(*serial);

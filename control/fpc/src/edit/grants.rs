@@ -9,12 +9,12 @@ use kedge_model::{Error, Id, Key, Kind, Result, parsed};
 use pipeline_spec::{Action as Departure, Ingress, Session};
 
 use super::Edit;
-use crate::compile::Family;
+use crate::compile::SessionContexts;
 use crate::edit::derive::Work;
 use crate::edit::references::absent_resource;
-use crate::state::{Link, Touch};
+use crate::state::{EntityChange, Link};
 
-/// After a write of a tenant. What exists must fit what is now granted.
+/// Rebuilds the grants after a tenant was written, and checks the existing entities against them.
 pub fn reread_tenants(edit: &mut Edit, work: &mut Work) -> Result<()> {
     let mut next = Grants::default();
     for key in edit.state.holders(&Link::Tenants) {
@@ -40,8 +40,8 @@ pub fn reread_tenants(edit: &mut Edit, work: &mut Work) -> Result<()> {
     Ok(())
 }
 
-pub fn check_grants(edit: &Edit, touch: &Touch) -> Result<()> {
-    let (key, grants) = (&touch.key, edit.tx.grants());
+pub fn check_grants(edit: &Edit, change: &EntityChange) -> Result<()> {
+    let (key, grants) = (&change.key, edit.tx.grants());
     if grants.is_empty() || edit.state.record(key).is_none() {
         return Ok(());
     }
@@ -52,9 +52,9 @@ pub fn check_grants(edit: &Edit, touch: &Touch) -> Result<()> {
         if key.kind == Kind::Tenant {
             check_quota(edit.monitors.count(tenant), quota.monitors, "monitors")?;
         }
-        for link in &touch.moved {
+        for link in &change.moved {
             if let Link::Resource(resource) = link
-                && edit.state.index.holds(link, touch.serial)
+                && edit.state.index.holds(link, change.serial)
             {
                 check_listed(edit, key, resource)?;
             }
@@ -85,8 +85,8 @@ fn check_action(edit: &Edit, key: &Key) -> Result<()> {
 }
 
 /// A session's prefixes and both ends of its tunnels must not be another tenant's.
-pub fn check_addresses(edit: &Edit, family: &Family, session: &Session) -> Result<()> {
-    let (parent, grants) = (family.parent(), edit.tx.grants());
+pub fn check_addresses(edit: &Edit, contexts: &SessionContexts, session: &Session) -> Result<()> {
+    let (parent, grants) = (contexts.parent(), edit.tx.grants());
     if edit.state.count(Kind::Tenant) == 1 && grants.is_empty() {
         return Ok(());
     }

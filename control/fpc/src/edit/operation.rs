@@ -14,7 +14,7 @@ use crate::edit::scope;
 use crate::edit::write::{Header, Mode};
 use crate::view::select::{read, select_targets};
 
-/// `bundle` has the entities of the bundle's earlier operations.
+/// Carries out one operation. `bundle` has the entities of the bundle's earlier operations.
 pub fn operate(
     edit: &mut Edit,
     tenant: &Id,

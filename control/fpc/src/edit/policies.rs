@@ -10,7 +10,8 @@ use crate::edit::derive::Work;
 use crate::installed::SetId;
 use crate::state::Link;
 
-/// The tables for the tenant's pre-provisioned vports and then the bearer's own.
+/// Finds or compiles the tables for the tenant's pre-provisioned vports followed by the bearer's
+/// own, and counts the bearer as their user.
 pub fn acquire_policy_set(
     edit: &mut Edit,
     bearer: &Bearer,

@@ -10,16 +10,16 @@ use super::Edit;
 use super::derive::mark_holders;
 use crate::compile::{action_kind, descriptor_filters, descriptor_kind};
 use crate::edit::derive::Work;
-use crate::state::{Link, Touch};
+use crate::state::{EntityChange, Link};
 
-/// Contexts for each session that the data plane has room for.
+/// How many contexts may exist for each session that the data plane has room for.
 const CONTEXTS_PER_SESSION: usize = 4;
 
-pub fn check_references(edit: &Edit, touch: &Touch) -> Result<()> {
-    let key = &touch.key;
+pub fn check_references(edit: &Edit, change: &EntityChange) -> Result<()> {
+    let key = &change.key;
     let checked = match edit.state.record(key) {
         None => check_unused(edit, key),
-        Some(record) => (touch.moved.iter())
+        Some(record) => (change.moved.iter())
             .filter(|link| edit.state.index.holds(link, record.serial))
             .try_for_each(|link| check_link(edit, key, link))
             .and_then(|()| check_values(edit, key, &record.bytes)),
@@ -84,7 +84,8 @@ fn check_parent(edit: &Edit, child: &Key, parent: &Key) -> Result<()> {
     }
 }
 
-/// A context's values are checked when its session is compiled.
+/// Checks the limits and an entity's own values. A context's values are checked later, when its
+/// session is compiled.
 fn check_values(edit: &Edit, key: &Key, bytes: &[u8]) -> Result<()> {
     let (most, what) = match key.kind {
         Kind::Tenant => (limits::TENANTS, "tenants"),
@@ -109,8 +110,8 @@ fn check_values(edit: &Edit, key: &Key, bytes: &[u8]) -> Result<()> {
         Kind::Descriptor => {
             let descriptor: Descriptor = yang::decode(bytes);
             descriptor_kind(&descriptor).ok_or_else(no_value)?;
-            let mut ways = Direction::BOTH.into_iter();
-            ways.try_for_each(|way| descriptor_filters(&descriptor, way).map(drop))
+            let mut dirs = Direction::BOTH.into_iter();
+            dirs.try_for_each(|dir| descriptor_filters(&descriptor, dir).map(drop))
         }
         Kind::Action => {
             let action: Action = yang::decode(bytes);

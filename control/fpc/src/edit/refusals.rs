@@ -5,7 +5,7 @@ use kedge_model::{Direction, Error, Key, Serial};
 use pipeline_spec::{Ingress, Refusal, SessionId};
 
 use super::Edit;
-use crate::compile::{Bearer, Family};
+use crate::compile::{Bearer, SessionContexts};
 
 /// Why a transaction changed nothing.
 pub struct Failure {
@@ -33,11 +33,11 @@ pub fn explain(edit: &Edit, rejection: Rejection) -> Failure {
             holder,
         } => {
             let leaf = |bearer: &Bearer| {
-                Direction::BOTH.into_iter().find_map(|way| {
-                    let leg = &bearer.legs[way as usize];
+                Direction::BOTH.into_iter().find_map(|dir| {
+                    let leg = &bearer.legs[dir as usize];
                     let is_it =
                         matches!(leg.ingress, Some(Ingress::Tunnel(own, _)) if own == tunnel);
-                    is_it.then(|| format!("{}/{}", way.name(), leg.arrival.identifier_path()))
+                    is_it.then(|| format!("{}/{}", dir.name(), leg.arrival.identifier_path()))
                 })
             };
             (
@@ -80,7 +80,8 @@ fn about(edit: &Edit, error: Error, subject: Subject) -> (Error, Vec<Serial>) {
     (error.at(path.unwrap_or_default()), Vec::from_iter(session))
 }
 
-/// `leaf` gives the path of the value in the bearer that has it.
+/// The error for a tunnel or a prefix that `holder` already has. `leaf` gives the path of that
+/// value in a bearer that states it.
 fn taken(
     edit: &Edit,
     refusal: &Refusal,
@@ -90,8 +91,8 @@ fn taken(
 ) -> Error {
     let locate = |session: SessionId| {
         let parent = edit.state.key(session.0)?;
-        let family = Family::load(&edit.state, parent).ok()?;
-        let bearers = edit.compiler().bearers(&family).ok()?;
+        let contexts = SessionContexts::load(&edit.state, parent).ok()?;
+        let bearers = edit.compiler().bearers(&contexts).ok()?;
         let found = bearers
             .iter()
             .find_map(|bearer| Some((bearer.key.clone(), leaf(bearer)?)));

@@ -8,11 +8,11 @@ use super::grants::check_addresses;
 use super::policies::acquire_policy_set;
 use super::shared_rates::{agree_on_rates, share_rates};
 use super::{Edit, admission};
-use crate::compile::{Attachments, Bearer, Family};
+use crate::compile::{Attachments, Bearer, SessionContexts};
 use crate::edit::derive::Work;
 use crate::installed::{InstalledBearer, InstalledSession};
 
-/// Slots go round here, which leaves room in a meter's id.
+/// Bearer slots wrap around at this number, so that a slot and a direction fit a meter's id.
 const SLOTS: u32 = 1 << 24;
 
 /// Brings the session of this context in line with the state: puts it, or removes it.
@@ -23,17 +23,17 @@ pub fn install(edit: &mut Edit, serial: Serial, work: &mut Work) -> Result<()> {
             .is_some_and(|record| !record.is_child)
     };
     let parent = edit.state.key(serial).filter(|key| is_parent(key));
-    let family = parent
-        .map(|key| Family::load(&edit.state, key))
+    let contexts = parent
+        .map(|key| SessionContexts::load(&edit.state, key))
         .transpose()?;
-    let bearers = family
+    let bearers = contexts
         .as_ref()
-        .map(|family| edit.compiler().bearers(family));
+        .map(|contexts| edit.compiler().bearers(contexts));
     let bearers = bearers.transpose()?.unwrap_or_default();
     let old = edit.installed.sessions.get(&serial).cloned();
 
-    match (family.filter(|_| !bearers.is_empty()), &old) {
-        (Some(family), _) => put_session(edit, family, &bearers, old.as_ref(), work)?,
+    match (contexts.filter(|_| !bearers.is_empty()), &old) {
+        (Some(contexts), _) => put_session(edit, contexts, &bearers, old.as_ref(), work)?,
         (None, Some(old)) => {
             share_rates(edit, Some(old), None, work)?;
             edit.installed.sessions.set(serial, None);
@@ -53,13 +53,13 @@ pub fn install(edit: &mut Edit, serial: Serial, work: &mut Work) -> Result<()> {
 
 fn put_session(
     edit: &mut Edit,
-    mut family: Family,
+    mut contexts: SessionContexts,
     bearers: &[Bearer],
     old: Option<&InstalledSession>,
     work: &mut Work,
 ) -> Result<()> {
-    let stated = agree_on_rates(edit, &mut family, old)?;
-    let shared = share_rates(edit, old, Some((&family, &stated)), work)?;
+    let stated = agree_on_rates(edit, &mut contexts, old)?;
+    let shared = share_rates(edit, old, Some((&contexts, &stated)), work)?;
 
     let mut next_slot = old.map_or(0, |old| old.next_slot);
     let mut installed = Vec::with_capacity(bearers.len());
@@ -91,7 +91,7 @@ fn put_session(
 
     let mut session = edit
         .compiler()
-        .session(&family, bearers, &attachments, &shared)?;
+        .session(&contexts, bearers, &attachments, &shared)?;
     for set in installed.iter().filter_map(|bearer| bearer.policy) {
         for &address in edit.installed.policy_sets.addresses(set) {
             if !session.owns(address) {
@@ -99,8 +99,8 @@ fn put_session(
             }
         }
     }
-    let serial = family.parent().serial;
-    check_addresses(edit, &family, &session)?;
+    let serial = contexts.parent().serial;
+    check_addresses(edit, &contexts, &session)?;
     let gbr = admission::guarantees(edit.tx.node(), &session, bearers, &attachments);
     let installed = InstalledSession {
         subscriber: session.subscriber,
@@ -109,7 +109,7 @@ fn put_session(
         next_slot,
     };
     edit.installed.sessions.set(serial, Some(installed));
-    let tenant = &family.parent().key.tenant;
+    let tenant = &contexts.parent().key.tenant;
     edit.tx.put_session(tenant, SessionId(serial), session, gbr);
     Ok(())
 }

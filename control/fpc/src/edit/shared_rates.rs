@@ -6,7 +6,7 @@ use kedge_model::{Error, Key, Result};
 use pipeline_spec::SubscriberId;
 
 use super::Edit;
-use crate::compile::{Family, SharedMeter, SharedRates};
+use crate::compile::{SessionContexts, SharedMeter, SharedRates};
 use crate::edit::derive::Work;
 use crate::installed::{InstalledSession, SubscriberRate};
 use crate::state::Link;
@@ -24,16 +24,16 @@ fn two_rates(meter: SharedMeter, a: u64, b: u64, context: &Key) -> Error {
     .at(context.path())
 }
 
-/// The rates that the family states, once its members agree.
+/// Makes a session's contexts agree on each shared rate, and returns the rates that they state.
 pub fn agree_on_rates(
     edit: &mut Edit,
-    family: &mut Family,
+    contexts: &mut SessionContexts,
     old: Option<&InstalledSession>,
 ) -> Result<SharedRates> {
     let before = |meter| old.and_then(|old| rate_of(&old.rates, meter));
     let mut stated = SharedRates::new();
     let (mut outvoted, mut conflict) = (Vec::new(), None);
-    family.visit_shared_rates(|position, meter, &mut rate| {
+    contexts.visit_shared_rates(|position, meter, &mut rate| {
         let Some((_, known)) = stated.iter_mut().find(|(own, _)| *own == meter) else {
             return stated.push((meter, rate));
         };
@@ -48,12 +48,12 @@ pub fn agree_on_rates(
         }
     });
     if let Some((position, meter, a, b)) = conflict {
-        return Err(two_rates(meter, a, b, &family.members[position].key));
+        return Err(two_rates(meter, a, b, &contexts.members[position].key));
     }
     for (meter, from) in outvoted {
         restate(
             edit,
-            family,
+            contexts,
             meter,
             from,
             rate_of(&stated, meter).unwrap_or(from),
@@ -62,9 +62,15 @@ pub fn agree_on_rates(
     Ok(stated)
 }
 
-fn restate(edit: &mut Edit, family: &mut Family, meter: SharedMeter, from: u64, to: u64) {
+fn restate(
+    edit: &mut Edit,
+    contexts: &mut SessionContexts,
+    meter: SharedMeter,
+    from: u64,
+    to: u64,
+) {
     let mut changed = Vec::new();
-    family.visit_shared_rates(|position, own, rate| {
+    contexts.visit_shared_rates(|position, own, rate| {
         if own == meter && *rate == from {
             *rate = to;
             changed.push(position);
@@ -72,7 +78,7 @@ fn restate(edit: &mut Edit, family: &mut Family, meter: SharedMeter, from: u64, 
     });
     for member in changed
         .into_iter()
-        .map(|position| &family.members[position])
+        .map(|position| &contexts.members[position])
     {
         edit.put(member.key.clone(), &member.context);
     }
@@ -83,21 +89,21 @@ fn restate(edit: &mut Edit, family: &mut Family, meter: SharedMeter, from: u64, 
 pub fn share_rates(
     edit: &mut Edit,
     old: Option<&InstalledSession>,
-    new: Option<(&Family, &SharedRates)>,
+    new: Option<(&SessionContexts, &SharedRates)>,
     work: &mut Work,
 ) -> Result<SharedRates> {
-    let subscriber = new.map(|(family, _)| family.subscriber());
+    let subscriber = new.map(|(contexts, _)| contexts.subscriber());
     if let Some(old) = old.filter(|old| Some(old.subscriber) != subscriber) {
         let rates = rates_without(edit, old.subscriber, &old.rates);
         set_rates(edit, old.subscriber, rates, work);
     }
-    let (Some(subscriber), Some((family, stated))) = (subscriber, new) else {
+    let (Some(subscriber), Some((contexts, stated))) = (subscriber, new) else {
         return Ok(SharedRates::new());
     };
     let before = old.filter(|old| old.subscriber == subscriber);
     let before = before.map_or(&[][..], |old| &old.rates);
     let mut rates = rates_without(edit, subscriber, before);
-    let parent = family.parent();
+    let parent = contexts.parent();
     for &(meter, rate) in stated.iter().filter(|(meter, _)| meter.spans_sessions()) {
         let is_new = rate_of(before, meter) != Some(rate);
         let was_decided = is_new && !work.decided.insert((subscriber, meter));
@@ -119,7 +125,7 @@ pub fn share_rates(
             for other in Vec::from_iter(others.filter(|key| **key != parent.key).cloned()) {
                 restate(
                     edit,
-                    &mut Family::load(&edit.state, &other)?,
+                    &mut SessionContexts::load(&edit.state, &other)?,
                     meter,
                     from,
                     rate,
@@ -155,7 +161,7 @@ fn rates_without(
     rates
 }
 
-/// If a rate differs, all of the subscriber's sessions are compiled again.
+/// Sets a subscriber's rates. If one differs, all of the subscriber's sessions are compiled again.
 fn set_rates(
     edit: &mut Edit,
     subscriber: SubscriberId,

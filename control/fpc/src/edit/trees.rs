@@ -14,7 +14,7 @@ use crate::state::Entity;
 use crate::view::select::select;
 use crate::view::tree::is_in_tenants;
 
-/// Says whether it has edited the node's own trees.
+/// Carries out an edit, and says whether it has changed the node's own trees.
 pub fn write_trees(edit: &mut Edit, request: EditRequest) -> Result<bool> {
     let mut patch = request.merge.unwrap_or_default();
     let tenants = patch.tenants.take().unwrap_or_default();
@@ -55,7 +55,7 @@ pub fn derive_with(edit: &mut Edit, edited: Option<DataTrees>, mut work: Work) -
     derive(edit, work)
 }
 
-/// It can be emptied, but it always exists.
+/// Creates the tenant `default` again if an edit has deleted it, since it must always exist.
 pub fn keep_default_tenant(edit: &mut Edit) {
     let tenant = Tenant {
         tenant_id: Some(edit.state.default_tenant.to_string()),

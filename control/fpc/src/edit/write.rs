@@ -16,7 +16,7 @@ use crate::view::select::Selected;
 pub enum Mode {
     Create,
     Update,
-    /// Either, as in an edit of the data tree.
+    /// Creates the entity or updates it, as an edit of the data tree does.
     Merge,
 }
 
@@ -186,7 +186,7 @@ pub fn patched(mut base: Context, mut patch: Context) -> Result<Context> {
     Ok(yang::merge(&base, &patch))
 }
 
-/// Deleting a parent deletes its children.
+/// Deletes entities, or nodes within them. Deleting a parent context deletes its children.
 pub fn delete(edit: &mut Edit, selected: Vec<Selected>) -> Result<()> {
     for Selected { key, below } in selected {
         edit.tx.step();

@@ -23,7 +23,7 @@ use crate::state::Entity;
 
 pub const PORT: &str = "port-";
 pub const SESSION: &str = "ports-";
-/// A packet filter's precedence has eight bits.
+/// The most rules in a session, since each becomes a packet filter whose precedence has eight bits.
 const RULES: usize = 256;
 
 struct Port<'a> {
@@ -31,18 +31,18 @@ struct Port<'a> {
     name: String,
     properties: Properties<'a>,
     /// `None` without rules.
-    way: Option<Direction>,
+    dir: Option<Direction>,
     prefixes: BTreeSet<IpNet>,
 }
 
 impl<'a> Port<'a> {
     fn new(given: &'a FpcpPort, sent: Direction) -> Result<Self> {
-        let (mut ways, mut prefixes) = (None, BTreeSet::new());
+        let (mut dirs, mut prefixes) = (None, BTreeSet::new());
         for rule in &given.rules {
             let at = |error: Error| error.at_entry("rules", "rule-id", rule.rule_id());
             let missing = || at(Error::missing("it needs a destination-ip or a source-ip"));
-            let (prefix, way) = flows::ue(rule, sent).ok_or_else(missing)?;
-            if *ways.get_or_insert(way) != way {
+            let (prefix, dir) = flows::ue(rule, sent).ok_or_else(missing)?;
+            if *dirs.get_or_insert(dir) != dir {
                 return Err(at(Error::invalid(
                     "a port's rules must all be for the uplink, or all for the downlink",
                 )));
@@ -53,13 +53,13 @@ impl<'a> Port<'a> {
             given,
             name: format!("{PORT}{}", given.port_id()),
             properties: Properties::of(given)?,
-            way: ways,
+            dir: dirs,
             prefixes,
         })
     }
 }
 
-/// The ports that have prefixes in common, by their lowest id.
+/// Groups the ports that have prefixes in common, and sorts the groups by their lowest port id.
 fn sessions(ports: Vec<Port<'_>>) -> Vec<Vec<Port<'_>>> {
     let mut firsts: Vec<usize> = (0..ports.len()).collect();
     let root = |firsts: &[usize], mut index: usize| {
@@ -159,10 +159,10 @@ impl Entities {
         let numbered = || rules.iter().zip(0..);
         let (returning, bearers): (Vec<_>, Vec<_>) = ports
             .iter()
-            .partition(|port| port.way == Some(sent.other()));
+            .partition(|port| port.dir == Some(sent.other()));
 
         let mut policy = Vec::new();
-        for (&(port, rule), number) in numbered().filter(|((port, _), _)| port.way != Some(sent)) {
+        for (&(port, rule), number) in numbered().filter(|((port, _), _)| port.dir != Some(sent)) {
             let id = format!("{}-rule-{}", port.name, rule.rule_id());
             let flow = self.descriptor(id, vec![flows::filter(rule, sent.other(), number)])?;
             let actions = port.properties.actions(port.given, sent.other());
@@ -213,7 +213,7 @@ impl Entities {
                 }
             }
             let mut context = self.context(&port.name, profiles);
-            let rewriting = match port.properties.rewrite.and(port.way) {
+            let rewriting = match port.properties.rewrite.and(port.dir) {
                 Some(_) => self.policy_rules(port, None, Vec::new())?,
                 None => Vec::new(),
             };
@@ -224,7 +224,7 @@ impl Entities {
                     .chain(self.vport(&port.name, rewriting)?),
             );
             context.parent_context = (!is_single).then(|| name.clone());
-            context.admin_state = port.way.is_none().then_some(AdminState::Virtual.into());
+            context.admin_state = port.dir.is_none().then_some(AdminState::Virtual.into());
             contexts.push(context);
         }
         let prefixes: BTreeSet<_> = ports.iter().flat_map(|port| &port.prefixes).collect();
@@ -247,7 +247,7 @@ impl Entities {
             return Ok(());
         };
         for port in ports {
-            let cause = match (port.way == Some(self.sent.other()), share_of(port)) {
+            let cause = match (port.dir == Some(self.sent.other()), share_of(port)) {
                 (true, Some(_)) => "a port of this direction cannot share an MBR",
                 (false, own) if own != Some(share) => {
                     "a port with the same prefix shares an MBR, so this one must too"
@@ -304,12 +304,12 @@ impl Entities {
         flow: Option<String>,
         actions: Vec<(&str, Action)>,
     ) -> Result<Vec<PolicyRule>> {
-        let way = port.way.unwrap_or(self.sent);
+        let dir = port.dir.unwrap_or(self.sent);
         let rule = |descriptors: Vec<String>, actions: Vec<String>| PolicyRule {
             order: None,
             descriptors: Vec::from_iter(descriptors.into_iter().map(|id| RuleDescriptor {
                 descriptor_id: Some(id),
-                direction: Some(way.to_fpc().into()),
+                direction: Some(dir.to_fpc().into()),
             })),
             actions: Vec::from_iter(actions.into_iter().zip(1..).map(|(id, order)| RuleAction {
                 action_id: Some(id),
@@ -320,7 +320,7 @@ impl Entities {
         let mut actions = actions.collect::<Result<Vec<_>>>()?;
         let mut rules = Vec::new();
         if let Some(rewrite) = port.properties.rewrite {
-            let condition = rewrite_condition(rewrite).map(|rule| flows::filter(&rule, way, 0));
+            let condition = rewrite_condition(rewrite).map(|rule| flows::filter(&rule, dir, 0));
             let condition =
                 self.descriptor(format!("{}-rewrite", port.name), Vec::from_iter(condition))?;
             let rewrite = self.action(port, ("rewrite", rewrite_action(rewrite)))?;
@@ -343,7 +343,7 @@ impl Entities {
         Ok(rules)
     }
 
-    /// A vport, group and policy of this name. `None` without rules.
+    /// Writes a vport, a policy group and a policy of this name, unless there are no rules.
     fn vport(&mut self, name: &str, mut rules: Vec<PolicyRule>) -> Result<Option<String>> {
         if rules.is_empty() {
             return Ok(None);

@@ -18,8 +18,8 @@ pub(super) fn ue(rule: &FpcpRule, sent: Direction) -> Option<(IpNet, Direction)>
     ];
     let given = sides
         .into_iter()
-        .filter_map(|(text, way)| Some((parsed::<IpNet>(text)?, way)));
-    given.max_by_key(|(prefix, way)| (prefix.prefix_len(), *way == sent))
+        .filter_map(|(text, dir)| Some((parsed::<IpNet>(text)?, dir)));
+    given.max_by_key(|(prefix, dir)| (prefix.prefix_len(), *dir == sent))
 }
 
 /// How many of its fields are given, beside the UE's prefix.
@@ -43,8 +43,9 @@ pub(super) fn rank(rule: &FpcpRule, sent: Direction) -> Reverse<(Option<u8>, usi
     Reverse((ue, narrowing(rule), bits.sum()))
 }
 
-/// `precedence` is also its identifier. The numbers are those of TS 24.008 §10.5.6.12.
-pub(super) fn filter(rule: &FpcpRule, way: Direction, precedence: u32) -> PacketFilter {
+/// Turns a rule into a packet filter, whose identifier is its `precedence`. The component types are
+/// those of TS 24.008 §10.5.6.12.
+pub(super) fn filter(rule: &FpcpRule, dir: Direction, precedence: u32) -> PacketFilter {
     let mut contents = Vec::new();
     let mut add = |kind: u32, set: &dyn Fn(&mut FilterComponent)| {
         let mut component = FilterComponent {
@@ -56,7 +57,7 @@ pub(super) fn filter(rule: &FpcpRule, way: Direction, precedence: u32) -> Packet
     };
     let source = (&rule.source_ip, rule.source_port);
     let destination = (&rule.destination_ip, rule.destination_port);
-    let (direction, (local, local_ports), (remote, remote_ports)) = match way {
+    let (direction, (local, local_ports), (remote, remote_ports)) = match dir {
         Direction::Uplink => (FilterDirection::Uplink, source, destination),
         Direction::Downlink => (FilterDirection::Downlink, destination, source),
     };

@@ -20,47 +20,50 @@ pub use self::changes::PortChange;
 pub use self::entities::{Entities, PORT, SESSION};
 use crate::record::Record;
 
-/// By port id.
+/// Logical ports by their ids.
 type Ports = BTreeMap<u32, FpcpPort>;
 
 /// What makes one port's entities depend on another port.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Tie {
+enum Dependency {
     Prefix(IpNet),
     /// Held by the port, and by those that share a rate with it.
     Port(u32),
 }
 
-fn ties(port: &FpcpPort, sent: Direction) -> Vec<Tie> {
+fn dependencies(port: &FpcpPort, sent: Direction) -> Vec<Dependency> {
     let prefixes = port.rules.iter().filter_map(|rule| flows::ue(rule, sent));
     let sharers = properties::sharers(port)
         .iter()
         .copied()
         .chain(port.port_id);
     (prefixes
-        .map(|(prefix, _)| Tie::Prefix(prefix))
-        .chain(sharers.map(Tie::Port)))
+        .map(|(prefix, _)| Dependency::Prefix(prefix))
+        .chain(sharers.map(Dependency::Port)))
     .collect()
 }
 
 /// One tenant's logical ports.
 #[derive(Default)]
 struct Table {
-    /// With a port's id, it names the port's record.
+    /// The table's number. Together with a port's id, it names the slot of that port's record.
     serial: Serial,
     ports: HashMap<u32, FpcpPort>,
-    holders: HashMap<Tie, BTreeSet<u32>>,
+    holders: HashMap<Dependency, BTreeSet<u32>>,
 }
 
 impl Table {
-    /// The ports that are tied, however indirectly, to one of `ties`.
-    fn tied(&self, mut open: Vec<Tie>, sent: Direction) -> Ports {
+    /// The ports that are tied, however indirectly, to one of `dependencies`.
+    fn dependents(&self, mut open: Vec<Dependency>, sent: Direction) -> Ports {
         let (mut found, mut seen) = (Ports::new(), HashSet::default());
-        while let Some(tie) = open.pop() {
-            let holders = self.holders.get(&tie).filter(|_| seen.insert(tie));
+        while let Some(dependency) = open.pop() {
+            let holders = self
+                .holders
+                .get(&dependency)
+                .filter(|_| seen.insert(dependency));
             for id in holders.into_iter().flatten() {
                 found.entry(*id).or_insert_with(|| {
-                    open.extend(ties(&self.ports[id], sent));
+                    open.extend(dependencies(&self.ports[id], sent));
                     self.ports[id].clone()
                 });
             }
@@ -69,20 +72,20 @@ impl Table {
     }
 
     fn set(&mut self, id: u32, port: Option<FpcpPort>, sent: Direction) {
-        for tie in self
+        for dependency in self
             .ports
             .remove(&id)
             .iter()
-            .flat_map(|old| ties(old, sent))
+            .flat_map(|old| dependencies(old, sent))
         {
-            let holders = self.holders.entry(tie).or_default();
+            let holders = self.holders.entry(dependency).or_default();
             holders.remove(&id);
             if holders.is_empty() {
-                self.holders.remove(&tie);
+                self.holders.remove(&dependency);
             }
         }
-        for tie in port.iter().flat_map(|port| ties(port, sent)) {
-            self.holders.entry(tie).or_default().insert(id);
+        for dependency in port.iter().flat_map(|port| dependencies(port, sent)) {
+            self.holders.entry(dependency).or_default().insert(id);
         }
         self.ports.extend(port.map(|port| (id, port)));
     }
@@ -118,7 +121,7 @@ impl LogicalPorts {
     pub fn has_received_rule(&self, tenant: &Id, id: u32) -> bool {
         let port = self.tables.get(tenant).and_then(|own| own.ports.get(&id));
         let mut rules = port.iter().flat_map(|port| &port.rules);
-        rules.any(|rule| flows::ue(rule, self.sent).is_some_and(|(_, way)| way != self.sent))
+        rules.any(|rule| flows::ue(rule, self.sent).is_some_and(|(_, dir)| dir != self.sent))
     }
 
     pub fn plan(&self, tenant: &Id, change: &PortChange) -> Result<Plan> {
@@ -126,10 +129,10 @@ impl LogicalPorts {
         let table = self.tables.get(tenant).unwrap_or(&none);
         let ports = change.applied(|id| table.ports.get(&id))?;
 
-        let own = ports.iter().map(|(id, _)| Tie::Port(*id));
+        let own = ports.iter().map(|(id, _)| Dependency::Port(*id));
         let new = ports.iter().flat_map(|(_, port)| port);
-        let new = new.flat_map(|port| ties(port, sent));
-        let before = table.tied(own.chain(new).collect(), sent);
+        let new = new.flat_map(|port| dependencies(port, sent));
+        let before = table.dependents(own.chain(new).collect(), sent);
         let mut after = before.clone();
         for (id, port) in &ports {
             after.remove(id);

@@ -16,7 +16,7 @@ pub struct Properties<'a> {
     pub gateway: Option<&'a String>,
 }
 
-/// Its MBR, if it names ports to share it with.
+/// A port's MBR, if it names other ports to share that with.
 pub(super) fn shared_rate(port: &FpcpPort) -> Option<&FpcpRate> {
     let rate = port
         .properties
@@ -39,7 +39,7 @@ fn next_hop(gateway: &str) -> Nexthop {
     }
 }
 
-/// The profiles that are received and sent, where neither has a tunnel.
+/// The profiles of the received and of the sent direction, for a port without a tunnel.
 pub fn untunnelled(next_hop: Nexthop) -> [Profile; 2] {
     let mut profiles = <[Profile; 2]>::default();
     profiles[0]
@@ -50,7 +50,7 @@ pub fn untunnelled(next_hop: Nexthop) -> [Profile; 2] {
     profiles
 }
 
-/// The profiles that are received and sent.
+/// The profiles of the received and of the sent direction of a tunnel.
 fn tunnel_profiles(tunnel: &FpcpTunnel) -> Result<[Profile; 2]> {
     use FpcpTunnelType::{Gre, Gtp, IpInIp, Unspecified};
     let has_teid = tunnel.local_teid.or(tunnel.remote_teid).is_some();
@@ -84,7 +84,7 @@ fn tunnel_profiles(tunnel: &FpcpTunnel) -> Result<[Profile; 2]> {
     Ok(profiles)
 }
 
-/// The packets that it is for. `None` is all.
+/// The packets that a rewrite applies to. `None` means all packets.
 pub(super) fn rewrite_condition(rewrite: &FpcpRewrite) -> Option<FpcpRule> {
     let host = |address: &Option<String>| {
         let length = |text: &String| if text.contains(':') { 128 } else { 32 };
@@ -176,7 +176,7 @@ impl<'a> Properties<'a> {
         }
     }
 
-    /// The MBR, unless it is shared.
+    /// The port's MBR, unless it shares that with other ports.
     fn own_rate(&self, port: &FpcpPort) -> Option<u64> {
         self.qos?
             .mbr
@@ -207,14 +207,14 @@ impl<'a> Properties<'a> {
         Ok(profiles)
     }
 
-    /// The gateway and QoS by name, for a port whose packets go `way`, out of another's tunnel.
-    pub fn actions(&self, port: &FpcpPort, way: Direction) -> Result<Vec<(&'static str, Action)>> {
+    /// The gateway and QoS by name, for a port whose packets go `dir`, out of another's tunnel.
+    pub fn actions(&self, port: &FpcpPort, dir: Direction) -> Result<Vec<(&'static str, Action)>> {
         let is_bearers =
             |qos: &FpcpQos| qos.qci.is_some() || qos.gbr.is_some() || qos.dscp.is_some();
         if self.tunnel.is_some() || self.qos.is_some_and(is_bearers) {
             return Err(Error::unsupported(format_args!(
                 "at this node a port for the {} takes a gateway, a rewrite and an MBR, but no tunnel, QCI, DSCP or GBR",
-                ["uplink", "downlink"][way as usize]
+                ["uplink", "downlink"][dir as usize]
             )));
         }
         let gateway = self.gateway.map(|gateway| Action {

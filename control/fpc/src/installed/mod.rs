@@ -76,7 +76,7 @@ impl Installed {
 pub struct SubscriberRate {
     pub meter: SharedMeter,
     pub rate: u64,
-    /// The sessions that state it.
+    /// How many of the subscriber's sessions state the rate.
     pub sessions: u32,
 }
 
@@ -85,7 +85,7 @@ pub struct SubscriberRate {
 pub struct InstalledSession {
     pub subscriber: SubscriberId,
     pub bearers: Box<[InstalledBearer]>,
-    /// Those that its own contexts state.
+    /// The shared rates that the session's own contexts state.
     pub rates: Box<[(SharedMeter, u64)]>,
     pub next_slot: u32,
 }
@@ -93,7 +93,7 @@ pub struct InstalledSession {
 #[derive(Clone)]
 pub struct InstalledBearer {
     pub serial: Serial,
-    /// Its rule id, and the source of its counters' and meters' ids.
+    /// The bearer's rule id in the data plane. The ids of its counters and meters derive from it.
     pub slot: u32,
     pub policy: Option<SetId>,
     pub sent: [Option<Box<RemoteTunnel>>; 2],

@@ -15,13 +15,13 @@ const SETS: usize = (limits::TABLES - 2 * limits::INTERFACES) / 2;
 pub struct SetId(u16);
 
 impl SetId {
-    fn table(self, way: Direction) -> TableId {
-        TableId(u32::from(self.0) * 2 + way as u32)
+    fn table(self, dir: Direction) -> TableId {
+        TableId(u32::from(self.0) * 2 + dir as u32)
     }
 
     pub fn put(self, tables: [Table; 2]) -> impl Iterator<Item = Change> {
         let tables = Direction::BOTH.into_iter().zip(tables);
-        tables.map(move |(way, table)| Change::PutTable(self.table(way), table))
+        tables.map(move |(dir, table)| Change::PutTable(self.table(dir), table))
     }
 }
 
@@ -42,10 +42,10 @@ pub struct PolicySets {
 
 impl PolicySets {
     pub fn policies(&self, id: Option<SetId>) -> [Option<Policy>; 2] {
-        Direction::BOTH.map(|way| {
+        Direction::BOTH.map(|dir| {
             id.map(|id| Policy {
-                table: id.table(way),
-                meters: self.sets[&id].shape.meters[way as usize].clone(),
+                table: id.table(dir),
+                meters: self.sets[&id].shape.meters[dir as usize].clone(),
             })
         })
     }
@@ -54,7 +54,7 @@ impl PolicySets {
         &self.sets[&id].shape.addresses
     }
 
-    /// Of those that a table was compiled from.
+    /// The last of the vports that a table was compiled from, for an error to name.
     pub fn last_vport(&self, table: TableId) -> Option<Key> {
         let key = &self.sets.get(&SetId((table.0 / 2).try_into().ok()?))?.key;
         Some(Key::new(&key.tenant, Kind::Vport, key.vports.last()?))
@@ -124,8 +124,8 @@ impl PolicySets {
             self.current.set(set.key, None);
         }
         self.sets.set(id, None);
-        for way in Direction::BOTH {
-            tx.push(Change::RemoveTable(id.table(way)));
+        for dir in Direction::BOTH {
+            tx.push(Change::RemoveTable(id.table(dir)));
         }
     }
 

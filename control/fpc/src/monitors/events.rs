@@ -72,7 +72,7 @@ impl Monitors {
         self.report_event(out, now, &event, subjects);
         let ended = self.ended.iter().map(|(entry, _)| &**entry);
         let is_its = |entry: &&Entry| {
-            entry.style.wants(event.event())
+            entry.mode.wants(event.event())
                 && matches!(&entry.target.subject, Subject::Entity(key) if Some(key) == context)
         };
         let report = |entry: &Entry| {
@@ -155,7 +155,7 @@ impl Monitors {
                 .tenant_id
                 .as_ref()
                 .is_some_and(|id| **id != *owner.tenant);
-            if entry.style.wants(event.event()) && (owner.is_operator || !is_foreign) {
+            if entry.mode.wants(event.event()) && (owner.is_operator || !is_foreign) {
                 let report = entry.report(now, event.event(), about(event));
                 send_report(out, now, &owner, report);
             }

@@ -18,26 +18,26 @@ use kedge_model::{Id, Serial};
 use pipeline_spec::Time;
 
 pub use self::events::Orphans;
-use self::settings::Style;
+use self::settings::ReportMode;
 pub use self::target::watched_context;
 use self::target::{Subject, Target};
-use self::turns::{Allowance, Level};
+use self::turns::{Level, ReadingBudget};
 use crate::notifications::Notifications;
-use crate::record::Owner as Asker;
+use crate::record::Owner;
 
 /// Counts monitors in the order of their registration.
 type Number = u64;
 
 struct Entry {
-    owner: Asker,
+    owner: Owner,
     config: Monitor,
     target: Target,
     /// The target, if it is a context.
     context: Option<Serial>,
-    style: Style,
+    mode: ReportMode,
     due: Option<Time>,
     level: Level,
-    /// For a rate: the last reading, and the rate up to it.
+    /// The last reading and its time, from which a `per-second` monitor computes its `rate`.
     last: (Time, u64),
     rate: u64,
 }
@@ -53,12 +53,13 @@ pub struct Monitors {
     last_number: Number,
     /// Monitors whose target the last transaction deleted, with their last values.
     ended: Vec<(Box<Entry>, MonitorReport)>,
-    allowances: HashMap<Id, Allowance>,
+    budgets: HashMap<Id, ReadingBudget>,
     /// The monitors that were added or ended, and whose records are yet to be stored.
     changed: Vec<Number>,
     /// When it next looks for monitors whose PFCP sessions have ended, if there are any to watch.
     next_session_check: Option<Time>,
-    /// No monitor has a turn after its next.
+    /// The node is finishing a replay, so each monitor reports once more and is not scheduled
+    /// again.
     is_winding_down: bool,
 }
 
@@ -79,9 +80,9 @@ impl Monitors {
         self.by_id.get(tenant).map_or(0, BTreeMap::len)
     }
 
-    /// Of all its tables.
+    /// How many entries all its tables have together.
     pub fn entries(&self) -> usize {
-        let indexes = self.by_id.len() + self.by_subject.len() + self.allowances.len();
+        let indexes = self.by_id.len() + self.by_subject.len() + self.budgets.len();
         self.entries.len() + indexes + self.turns.len() + self.scheduled.len()
     }
 
@@ -126,7 +127,7 @@ impl Monitors {
         ids.remove(entry.config.monitor_id());
         if ids.is_empty() {
             self.by_id.remove(tenant);
-            self.allowances.remove(tenant);
+            self.budgets.remove(tenant);
         }
         let numbers = self.by_subject.get_mut(subject)?;
         numbers.retain(|&other| other != number);
@@ -140,8 +141,8 @@ impl Monitors {
         let Some(entry) = self.entries.get_mut(&number) else {
             return;
         };
-        let queue = match entry.style {
-            Style::Scheduled(_) => &mut self.scheduled,
+        let queue = match entry.mode {
+            ReportMode::Scheduled(_) => &mut self.scheduled,
             _ => &mut self.turns,
         };
         if let Some(old) = std::mem::replace(&mut entry.due, due) {
@@ -151,7 +152,7 @@ impl Monitors {
     }
 }
 
-fn send_report(out: &mut Notifications, now: Time, to: &Asker, report: MonitorReport) {
+fn send_report(out: &mut Notifications, now: Time, to: &Owner, report: MonitorReport) {
     let notify = MonitorNotify {
         report: Some(report),
         ..MonitorNotify::default()

@@ -7,8 +7,9 @@ use kedge_model::{FPC, Key, Kind, Serial, yang};
 use pipeline_spec::{SessionId, Usage};
 use serde_json::Value;
 
+use super::Monitors;
 use super::target::{Part, Subject, Target};
-use super::{Asker, Monitors};
+use crate::record::Owner;
 use crate::state::Link;
 use crate::view::View;
 
@@ -39,13 +40,13 @@ fn named<const N: usize>(values: [(&str, u64); N]) -> Values {
 fn bearer_values(all: impl IntoIterator<Item = ContextCounters>) -> Values {
     let mut sums = [[0; 4]; 2];
     for counters in all {
-        for (sum, way) in sums.iter_mut().zip([counters.ul, counters.dl]) {
-            let way = way.unwrap_or_default();
+        for (sum, dir) in sums.iter_mut().zip([counters.ul, counters.dl]) {
+            let dir = dir.unwrap_or_default();
             let counts = [
-                way.packets,
-                way.bytes,
-                way.dropped_packets,
-                way.dropped_bytes,
+                dir.packets,
+                dir.bytes,
+                dir.dropped_packets,
+                dir.dropped_bytes,
             ];
             sum.iter_mut()
                 .zip(counts)
@@ -102,7 +103,7 @@ impl Monitors {
     pub(super) fn reading(
         &self,
         view: View,
-        asker: &Asker,
+        requester: &Owner,
         target: &Target,
     ) -> (MonitorReport, usize) {
         match (&target.subject, &target.part) {
@@ -117,13 +118,18 @@ impl Monitors {
             }
             (_, Part::Attribute(_)) => Default::default(),
             (subject, Part::Values(part)) => {
-                let (values, cost) = self.values(view, asker, subject);
+                let (values, cost) = self.values(view, requester, subject);
                 (select(values, part), cost)
             }
         }
     }
 
-    pub(super) fn values(&self, view: View, asker: &Asker, subject: &Subject) -> (Values, usize) {
+    pub(super) fn values(
+        &self,
+        view: View,
+        requester: &Owner,
+        subject: &Subject,
+    ) -> (Values, usize) {
         match subject {
             Subject::Entity(key) if key.kind == Kind::Context => {
                 (bearer_values(view.context_counters(key)), 1)
@@ -146,14 +152,14 @@ impl Monitors {
             }
             Subject::Session(id) => {
                 let usage = view.others.and_then(|own| own.usage(view.core, *id));
-                let counters = usage.into_iter().flatten().map(|(way, usage)| {
+                let counters = usage.into_iter().flatten().map(|(dir, usage)| {
                     let mut both = [Usage::default(); 2];
-                    both[way as usize] = usage;
+                    both[dir as usize] = usage;
                     both.into()
                 });
                 (bearer_values(counters), 1)
             }
-            Subject::Port(name) => (port_values(view, asker, name), STATISTICS_COST),
+            Subject::Port(name) => (port_values(view, requester, name), STATISTICS_COST),
             Subject::Slice(name) => slice_values(view, name),
             Subject::Node => (node_values(view), STATISTICS_COST),
         }
@@ -166,13 +172,13 @@ fn users_of<'a>(view: View<'a>, vport: &Key) -> Vec<&'a Key> {
         (view.state.get::<Context>(child)).is_some_and(|child| child.vports.is_empty())
     };
     let holders = view.state.holders(&Link::Entity(vport.clone()));
-    let families =
+    let sessions_named =
         holders.map(|key| std::iter::once(key).chain(view.state.children(key).filter(inherits)));
-    families.flatten().collect()
+    sessions_named.flatten().collect()
 }
 
 /// A port carries every tenant's packets, so a client sees only its link.
-fn port_values(view: View, asker: &Asker, name: &str) -> Values {
+fn port_values(view: View, requester: &Owner, name: &str) -> Values {
     let port = status::ports(view.core)
         .ports
         .into_iter()
@@ -189,7 +195,7 @@ fn port_values(view: View, asker: &Asker, name: &str) -> Values {
         ("device-receive-errors", port.device_receive_errors),
         ("device-transmit-errors", port.device_transmit_errors),
     ]);
-    values.retain(|(name, _)| asker.is_operator || name == "up");
+    values.retain(|(name, _)| requester.is_operator || name == "up");
     values
 }
 

@@ -13,9 +13,10 @@ use super::readings::is_counter;
 use super::stored::reader_elsewhere;
 use super::target::{Part, Target, resolve_target};
 use super::turns::Level;
-use super::{Asker, Entry, Monitors, Number, Style, Subject};
+use super::{Entry, Monitors, Number, ReportMode, Subject};
 use crate::monitors::send_report;
 use crate::notifications::Notifications;
+use crate::record::Owner;
 use crate::view::View;
 
 /// Readings that one request may cause: many times what a full request of contexts takes, and a
@@ -47,16 +48,18 @@ impl Monitors {
         view: View,
         out: &mut Notifications,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         request: MonitorRequest,
     ) -> Result<Vec<MonitorReport>> {
         let reports = match request {
-            MonitorRequest::Register(request) => self.register(view, now, asker, request),
-            MonitorRequest::Deregister(request) => self.deregister(view, out, now, asker, &request),
-            MonitorRequest::Probe(request) => self.probe(view, now, asker, &request),
+            MonitorRequest::Register(request) => self.register(view, now, requester, request),
+            MonitorRequest::Deregister(request) => {
+                self.deregister(view, out, now, requester, &request)
+            }
+            MonitorRequest::Probe(request) => self.probe(view, now, requester, &request),
         }?;
         for report in &reports {
-            send_report(out, now, asker, report.clone());
+            send_report(out, now, requester, report.clone());
         }
         Ok(reports)
     }
@@ -65,7 +68,7 @@ impl Monitors {
         &mut self,
         view: View,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         request: RegisterMonitorRequest,
     ) -> Result<Vec<MonitorReport>> {
         let first = request
@@ -85,24 +88,24 @@ impl Monitors {
                 return Err(at(Error::invalid("it is given twice").at("monitor-id")));
             }
             prepared.push(
-                self.prepare(view, now, asker, config, &mut spent)
+                self.prepare(view, now, requester, config, &mut spent)
                     .map_err(at)?,
             );
         }
-        self.check_room(view, asker, &prepared)?;
+        self.check_room(view, requester, &prepared)?;
 
         let mut reports = Vec::new();
         for (mut entry, reading) in prepared {
-            if let Style::Once(trigger) = entry.style {
+            if let ReportMode::Once(trigger) = entry.mode {
                 reports.push(entry.report(now, trigger, reading));
                 continue;
             }
-            if let Some(old) = self.find(&asker.tenant, entry.config.monitor_id()) {
+            if let Some(old) = self.find(&requester.tenant, entry.config.monitor_id()) {
                 self.end(old);
             }
-            let due = entry.style.first_turn(now);
+            let due = entry.mode.first_turn(now);
             // As in RMON, a value that starts beyond a threshold is reported. A rate has none yet.
-            if matches!(entry.style, Style::Threshold(_)) && !entry.config.per_second() {
+            if matches!(entry.mode, ReportMode::Threshold(_)) && !entry.config.per_second() {
                 let crossed = entry.cross(reading.value);
                 reports.extend(crossed.map(|trigger| entry.report(now, trigger, reading)));
             }
@@ -118,23 +121,23 @@ impl Monitors {
         &self,
         view: View,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         config: Monitor,
         spent: &mut usize,
     ) -> Result<(Entry, MonitorReport)> {
         if config.monitor_id().is_empty() {
             return Err(Error::missing("it is needed").at("monitor-id"));
         }
-        let (target, named) =
-            (resolve_target(view, asker, config.target())).map_err(|error| error.at("target"))?;
-        let style = Style::of(&config, named, now)?;
-        let (reading, cost) = self.reading(view, asker, &target);
-        spend(spent, cost)?;
-        (self.check_fit(view, asker, &config, &style, &target, &reading))
+        let (target, named) = (resolve_target(view, requester, config.target()))
             .map_err(|error| error.at("target"))?;
-        if !matches!(style, Style::Once(_))
-            && let Some(old) = self.find(&asker.tenant, config.monitor_id())
-            && self.entries[&old].owner.client != asker.client
+        let mode = ReportMode::of(&config, named, now)?;
+        let (reading, cost) = self.reading(view, requester, &target);
+        spend(spent, cost)?;
+        (self.check_fit(view, requester, &config, &mode, &target, &reading))
+            .map_err(|error| error.at("target"))?;
+        if !matches!(mode, ReportMode::Once(_))
+            && let Some(old) = self.find(&requester.tenant, config.monitor_id())
+            && self.entries[&old].owner.client != requester.client
         {
             return Err(Error::in_use("another client has a monitor with this id").at("monitor-id"));
         }
@@ -144,8 +147,8 @@ impl Monitors {
         };
         let entry = Entry {
             context: context.map(|record| record.serial),
-            owner: asker.clone(),
-            style: style.when(config.admin_state()),
+            owner: requester.clone(),
+            mode: mode.when(config.admin_state()),
             config,
             target,
             due: None,
@@ -160,9 +163,9 @@ impl Monitors {
     fn check_fit(
         &self,
         view: View,
-        asker: &Asker,
+        requester: &Owner,
         config: &Monitor,
-        style: &Style,
+        mode: &ReportMode,
         target: &Target,
         reading: &MonitorReport,
     ) -> Result<()> {
@@ -170,12 +173,13 @@ impl Monitors {
             && reading.value.is_none()
             && reading.values.is_empty()
         {
-            let (values, _) = self.values(view, asker, &target.subject);
+            let (values, _) = self.values(view, requester, &target.subject);
             let names: Vec<_> = values.into_iter().map(|(name, _)| name).take(12).collect();
             let cause = format!("it has no value '{part}', but has {}", names.join(", "));
             return Err(Error::missing(cause));
         }
-        if (matches!(style, Style::Threshold(_)) || config.per_second()) && reading.value.is_none()
+        if (matches!(mode, ReportMode::Threshold(_)) || config.per_second())
+            && reading.value.is_none()
         {
             let example = reading
                 .values
@@ -189,7 +193,7 @@ impl Monitors {
         if config.per_second() && !matches!(&target.part, Part::Values(name) if is_counter(name)) {
             return Err(Error::invalid("only a counter has a rate"));
         }
-        if let Style::Events(events) = style
+        if let ReportMode::Events(events) = mode
             && let Some(&event) = events.iter().find(|&&event| !target.can_have(event))
         {
             let name = yang::value_name("kedge.v1.EventType", event.into());
@@ -201,20 +205,21 @@ impl Monitors {
     fn check_room(
         &self,
         view: View,
-        asker: &Asker,
+        requester: &Owner,
         prepared: &[(Entry, MonitorReport)],
     ) -> Result<()> {
         let (mut added, mut by_subject) = (0, HashMap::default());
         for (entry, _) in prepared
             .iter()
-            .filter(|(entry, _)| !matches!(entry.style, Style::Once(_)))
+            .filter(|(entry, _)| !matches!(entry.mode, ReportMode::Once(_)))
         {
             let (subject, old) = (
                 &entry.target.subject,
-                self.find(&asker.tenant, entry.config.monitor_id()),
+                self.find(&requester.tenant, entry.config.monitor_id()),
             );
             added += usize::from(old.is_none());
-            let of_tenant = |number: &&Number| self.entries[*number].owner.tenant == asker.tenant;
+            let of_tenant =
+                |number: &&Number| self.entries[*number].owner.tenant == requester.tenant;
             let count = by_subject
                 .entry(subject)
                 .or_insert_with(|| self.of(subject).iter().filter(of_tenant).count());
@@ -227,8 +232,8 @@ impl Monitors {
                 ));
             }
         }
-        let quota = view.core.grants().quota(&asker.tenant).monitors;
-        check_quota(self.count(&asker.tenant) + added, quota, "monitors")?;
+        let quota = view.core.grants().quota(&requester.tenant).monitors;
+        check_quota(self.count(&requester.tenant) + added, quota, "monitors")?;
         if self.entries.len() + added > limits::MONITORS {
             return Err(Error::limit(limits::MONITORS, "monitors"));
         }
@@ -240,7 +245,7 @@ impl Monitors {
         &self,
         view: View,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         ids: impl ExactSizeIterator<Item = &'a str>,
         (list, key): (&str, &str),
         trigger: EventType,
@@ -252,9 +257,9 @@ impl Monitors {
             let is_visible = |number: &Number| {
                 let entry = &self.entries[number];
                 let is_own = matches!(entry.target.subject, Subject::Entity(_));
-                asker.is_operator || is_own || !entry.owner.is_operator
+                requester.is_operator || is_own || !entry.owner.is_operator
             };
-            let number = self.find(&asker.tenant, id).filter(is_visible);
+            let number = self.find(&requester.tenant, id).filter(is_visible);
             let number = number
                 .ok_or_else(|| Error::missing("no monitor has this id").at_entry(list, key, id))?;
             let entry = &self.entries[&number];
@@ -283,14 +288,14 @@ impl Monitors {
         view: View,
         out: &mut Notifications,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         request: &DeregisterMonitorRequest,
     ) -> Result<Vec<MonitorReport>> {
         let ids = request.monitors.iter().map(|monitor| monitor.monitor_id());
         let found = self.look_up(
             view,
             now,
-            asker,
+            requester,
             ids,
             ("monitors", "monitor-id"),
             EventType::DeregFinalValue,
@@ -299,7 +304,7 @@ impl Monitors {
         for (number, report) in found {
             let entry = self.end(number);
             // Its own client learns that it has ended, whoever ended it.
-            if let Some(entry) = entry.filter(|entry| entry.owner.client != asker.client) {
+            if let Some(entry) = entry.filter(|entry| entry.owner.client != requester.client) {
                 send_report(out, now, &entry.owner, report.clone());
             }
             reports.extend(request.final_report.unwrap_or(true).then_some(report));
@@ -311,17 +316,18 @@ impl Monitors {
         &self,
         view: View,
         now: Time,
-        asker: &Asker,
+        requester: &Owner,
         request: &ProbeRequest,
     ) -> Result<Vec<MonitorReport>> {
         for dpn in request.targets.iter().flat_map(|target| &target.dpn_id) {
-            (view.compiler().check_dpn(&asker.tenant, dpn)).map_err(|error| error.at("targets"))?;
+            (view.compiler().check_dpn(&requester.tenant, dpn))
+                .map_err(|error| error.at("targets"))?;
         }
         let ids = request.targets.iter().map(|target| target.target());
         let found = self.look_up(
             view,
             now,
-            asker,
+            requester,
             ids,
             ("targets", "target"),
             EventType::Probed,

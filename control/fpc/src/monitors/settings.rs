@@ -11,7 +11,7 @@ const INTERVAL: u32 = 100;
 const RATE_INTERVAL: u32 = 1000;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Style {
+pub enum ReportMode {
     OnlyProbed,
     /// A period or time of zero: it reports at once, and is not registered.
     Once(EventType),
@@ -44,7 +44,7 @@ fn event(id: u32) -> Result<EventType> {
     })
 }
 
-impl Style {
+impl ReportMode {
     /// `named` is the event that the target names, if it is one.
     pub fn of(config: &Monitor, named: Option<EventType>, now: Time) -> Result<Self> {
         let has_threshold = config.lo_thresh.or(config.hi_thresh).is_some();
@@ -64,7 +64,7 @@ impl Style {
         let time = config
             .report_time
             .map(|at| Time(0) + Duration::from_secs(at.into()));
-        let style = match (config.period, time) {
+        let mode = match (config.period, time) {
             (Some(0), _) => Self::Once(EventType::PeriodicReport),
             (Some(milliseconds), _) => Self::Periodic(period(milliseconds, "period")?),
             (_, Some(time)) if time <= now => Self::Once(EventType::ScheduledReport),
@@ -80,12 +80,12 @@ impl Style {
             _ if !events.is_empty() => Self::Events(events),
             _ => Self::OnlyProbed,
         };
-        if config.per_second() && style.period().is_none() {
+        if config.per_second() && mode.period().is_none() {
             let cause = "a rate needs a period or a threshold";
             return Err(Error::invalid(cause).at("kedge:per-second"));
         }
-        match (named, style) {
-            (None, style) => Ok(style),
+        match (named, mode) {
+            (None, mode) => Ok(mode),
             (Some(event), Self::OnlyProbed) => Ok(Self::Events(vec![event])),
             (Some(event), Self::Events(events)) if events == [event] => Ok(Self::Events(events)),
             _ => Err(

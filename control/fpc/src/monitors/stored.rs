@@ -4,8 +4,8 @@ use kedge_model::proto::{EventType, Monitor, MonitorReport};
 use kedge_model::{Encoded, Id, Kind, Result};
 use pipeline_spec::Time;
 
-use super::{Asker, Entry, Monitors, Number, Style, Subject};
-use crate::record::Record;
+use super::{Entry, Monitors, Number, ReportMode, Subject};
+use crate::record::{Owner, Record};
 use crate::view::View;
 
 impl Monitors {
@@ -28,7 +28,7 @@ impl Monitors {
         view: View,
         now: Time,
         number: Number,
-        owner: &Asker,
+        owner: &Owner,
         config: Monitor,
     ) -> Result<()> {
         // It was registered anew while the older one did not fit the node.
@@ -36,14 +36,14 @@ impl Monitors {
             self.end(older);
         }
         let (mut entry, reading) = self.prepare(view, now, owner, config, &mut 0)?;
-        if matches!(entry.style, Style::Once(_)) {
-            entry.style = Style::Scheduled(now);
+        if matches!(entry.mode, ReportMode::Once(_)) {
+            entry.mode = ReportMode::Scheduled(now);
         }
         // Its client knows on which side of a threshold the value was.
         if !entry.config.per_second() {
             entry.cross(reading.value);
         }
-        let due = entry.style.first_turn(now);
+        let due = entry.mode.first_turn(now);
         self.add(number, entry, due);
         Ok(())
     }

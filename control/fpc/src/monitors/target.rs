@@ -6,7 +6,7 @@ use kedge_model::yang::Path;
 use kedge_model::{Error, FPC, Id, Key, Kind, Result, yang};
 use pipeline_spec::SessionId;
 
-use super::Asker;
+use crate::record::Owner;
 use crate::view::View;
 use crate::view::select::select_targets;
 
@@ -79,16 +79,16 @@ fn event_named(text: &str) -> Option<EventType> {
 /// The target, and the event that it names if it is one.
 pub fn resolve_target(
     view: View,
-    asker: &Asker,
+    requester: &Owner,
     text: &str,
 ) -> Result<(Target, Option<EventType>)> {
     let values = |subject, path: &str| Target {
         subject,
         part: Part::Values(path.into()),
     };
-    let tenant = Subject::Entity(Key::of_tenant(&asker.tenant));
+    let tenant = Subject::Entity(Key::of_tenant(&requester.tenant));
     for (id, path) in splits(text) {
-        let keys = [Kind::Context, Kind::Vport].map(|kind| Key::new(&asker.tenant, kind, id));
+        let keys = [Kind::Context, Kind::Vport].map(|kind| Key::new(&requester.tenant, kind, id));
         if let Some(key) = keys
             .into_iter()
             .find(|key| view.state.record(key).is_some())
@@ -113,8 +113,8 @@ pub fn resolve_target(
     let (root, rest) = rooted.split_once('/').unwrap_or((rooted, ""));
     let target = match root {
         "tenant" => values(tenant, rest),
-        "node" if asker.is_operator => values(Subject::Node, rest),
-        "node" => return Err(Error::outside(&asker.tenant)),
+        "node" if requester.is_operator => values(Subject::Node, rest),
+        "node" => return Err(Error::outside(&requester.tenant)),
         "ports" => {
             let is_port = |(name, _): &(&str, _)| {
                 view.core.node().ports.iter().any(|port| port.name == *name)
@@ -125,26 +125,26 @@ pub fn resolve_target(
         }
         "pfcp" => {
             let (seid, path) = rest.split_once('/').unwrap_or((rest, ""));
-            values(Subject::Session(pfcp_session(view, asker, seid)?), path)
+            values(Subject::Session(pfcp_session(view, requester, seid)?), path)
         }
         "slices" => {
-            let is_slice = |(name, _): &(&str, _)| may_watch_slice(view, asker, name);
+            let is_slice = |(name, _): &(&str, _)| may_watch_slice(view, requester, name);
             let missing = || Error::missing(format_args!("no slice has the name in '{text}'"));
             let (name, path) = splits(rest).find(is_slice).ok_or_else(missing)?;
             values(Subject::Slice(name.into()), path)
         }
-        _ => return Ok((target_at_path(view, asker, text)?, None)),
+        _ => return Ok((target_at_path(view, requester, text)?, None)),
     };
     Ok((target, None))
 }
 
 /// A path from the root of the data tree.
-fn target_at_path(view: View, asker: &Asker, text: &str) -> Result<Target> {
+fn target_at_path(view: View, requester: &Owner, text: &str) -> Result<Target> {
     let targets = [kedge_model::proto::Target {
         target: Some(text.into()),
         dpn_id: None,
     }];
-    let selected = select_targets(view, &asker.tenant, &targets, &[], false);
+    let selected = select_targets(view, &requester.tenant, &targets, &[], false);
     let mut selected = selected.map_err(|error| Error::new(error.kind, error.cause))?;
     let one = selected.pop().filter(|_| selected.is_empty());
     let Some(one) = one.filter(|one| matches!(one.key.kind, Kind::Context | Kind::Vport)) else {
@@ -164,32 +164,32 @@ fn target_at_path(view: View, asker: &Asker, text: &str) -> Result<Target> {
     Ok(Target { subject, part })
 }
 
-pub fn may_watch_slice(view: View, asker: &Asker, name: &str) -> bool {
+pub fn may_watch_slice(view: View, requester: &Owner, name: &str) -> bool {
     let is_own = |nrp_id| {
         view.core
             .grants()
-            .lists(&asker.tenant, &Resource::Slice(nrp_id))
+            .lists(&requester.tenant, &Resource::Slice(nrp_id))
     };
     let nrp_id = view.core.compiled().slices.ids.nrp_id_of(name);
-    nrp_id.is_some_and(|nrp_id| asker.is_operator || nrp_id.is_some_and(is_own))
+    nrp_id.is_some_and(|nrp_id| requester.is_operator || nrp_id.is_some_and(is_own))
 }
 
 /// The context that a monitor with this target would watch.
 pub fn watched_context(view: View, tenant: &Id, target: &str) -> Option<Key> {
-    let asker = Asker {
+    let requester = Owner {
         tenant: tenant.clone(),
         client: "".into(),
         is_operator: false,
         dpn: None,
     };
-    match resolve_target(view, &asker, target).ok()?.0.subject {
+    match resolve_target(view, &requester, target).ok()?.0.subject {
         Subject::Entity(key) if key.kind == Kind::Context => Some(key),
         _ => None,
     }
 }
 
 /// The PFCP session with this SEID, which is in decimal or, after `0x`, in hexadecimal.
-fn pfcp_session(view: View, asker: &Asker, seid: &str) -> Result<SessionId> {
+fn pfcp_session(view: View, requester: &Owner, seid: &str) -> Result<SessionId> {
     let number = match seid.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16),
         None => seid.parse(),
@@ -199,9 +199,9 @@ fn pfcp_session(view: View, asker: &Asker, seid: &str) -> Result<SessionId> {
         .filter(|own| own >> 63 == 0)
         .map(|own| Protocol::Pfcp.session(own));
     // In a cluster, only the DPN at which the monitor was registered has the session.
-    let is_elsewhere = asker.dpn.as_ref() != view.dpn();
+    let is_elsewhere = requester.dpn.as_ref() != view.dpn();
     let is_own =
-        |id: &SessionId| is_elsewhere || view.core.sessions().owner(*id) == Some(&asker.tenant);
+        |id: &SessionId| is_elsewhere || view.core.sessions().owner(*id) == Some(&requester.tenant);
     let missing = || {
         Error::missing(format_args!(
             "no session of the tenant has the SEID '{seid}'"

@@ -9,9 +9,10 @@ use kedge_model::{Id, limits};
 use pipeline_spec::Time;
 
 use super::stored::reader_elsewhere;
-use super::{Asker, Entry, Monitors, Number, Style};
+use super::{Entry, Monitors, Number, ReportMode};
 use crate::monitors::send_report;
 use crate::notifications::Notifications;
+use crate::record::Owner;
 use crate::view::View;
 
 /// Readings in one go. More wait until the requests that have come have had their turn.
@@ -28,7 +29,7 @@ pub enum Level {
 
 /// What a tenant's monitors have read in the present second.
 #[derive(Default)]
-pub struct Allowance {
+pub struct ReadingBudget {
     until: Time,
     spent: usize,
     /// Whether a monitor has missed its turn in this second.
@@ -108,7 +109,8 @@ impl Monitors {
         }
     }
 
-    /// Returns what it cost.
+    /// Reads one monitor that is due, and reports if it should. Returns how many readings that
+    /// took.
     fn take_turn(
         &mut self,
         view: View,
@@ -120,20 +122,20 @@ impl Monitors {
         let entry = &self.entries[&number];
         let owner = entry.owner.clone();
         // The end of a scheduled monitor must be stored, or it would report again.
-        let cannot_end = entry.style.period().is_none() && view.core.rights.is_refusing;
+        let cannot_end = entry.mode.period().is_none() && view.core.rights.is_refusing;
         if cannot_end || reader_elsewhere(view, entry).is_some() {
-            let wait = entry.style.period().unwrap_or(SECOND).max(SECOND);
+            let wait = entry.mode.period().unwrap_or(SECOND).max(SECOND);
             self.set_due(number, Some(now + wait));
             return 1;
         }
-        let Some(period) = entry.style.period() else {
+        let Some(period) = entry.mode.period() else {
             let (reading, cost) = self.reading(view, &owner, &entry.target);
             let report = entry.report(now, EventType::ScheduledReport, reading);
             self.end(number);
             send_report(out, now, &owner, report);
             return cost;
         };
-        if let Some(renewal) = self.wait_for_allowance(out, now, &owner) {
+        if let Some(renewal) = self.wait_for_budget(out, now, &owner) {
             self.set_due(number, Some(renewal));
             return 1;
         }
@@ -143,14 +145,11 @@ impl Monitors {
         self.set_due(number, (!self.is_winding_down).then_some(next));
 
         let (reading, cost) = self.reading(view, &owner, &self.entries[&number].target);
-        self.allowances
-            .entry(owner.tenant.clone())
-            .or_default()
-            .spent += cost;
+        self.budgets.entry(owner.tenant.clone()).or_default().spent += cost;
         let report = self.entries.get_mut(&number).and_then(|entry| {
             let value = entry.measure(now, reading.value);
-            let trigger = match entry.style {
-                Style::Threshold(_) => entry.cross(value)?,
+            let trigger = match entry.mode {
+                ReportMode::Threshold(_) => entry.cross(value)?,
                 _ => EventType::PeriodicReport,
             };
             Some(entry.report(now, trigger, reading))
@@ -163,27 +162,27 @@ impl Monitors {
 
     /// When to try again, if the tenant has used up this second's readings (§5.1.2). Monitors that
     /// wait are first in line then, so all have their turns, only less often.
-    fn wait_for_allowance(
+    fn wait_for_budget(
         &mut self,
         out: &mut Notifications,
         now: Time,
-        owner: &Asker,
+        owner: &Owner,
     ) -> Option<Time> {
-        let allowance = self.allowances.entry(owner.tenant.clone()).or_default();
+        let budget = self.budgets.entry(owner.tenant.clone()).or_default();
         let mut resumed = BTreeSet::new();
-        if now >= allowance.until {
-            if !std::mem::take(&mut allowance.is_short) {
-                resumed = std::mem::take(&mut allowance.suspended);
+        if now >= budget.until {
+            if !std::mem::take(&mut budget.is_short) {
+                resumed = std::mem::take(&mut budget.suspended);
             }
-            allowance.spent = allowance.spent.saturating_sub(limits::MONITOR_READINGS);
-            allowance.until = now + SECOND;
+            budget.spent = budget.spent.saturating_sub(limits::MONITOR_READINGS);
+            budget.until = now + SECOND;
         }
-        let is_spent = allowance.spent >= limits::MONITOR_READINGS;
-        allowance.is_short |= is_spent;
-        let is_news = is_spent && allowance.suspended.insert(owner.client.clone());
+        let is_spent = budget.spent >= limits::MONITOR_READINGS;
+        budget.is_short |= is_spent;
+        let is_news = is_spent && budget.suspended.insert(owner.client.clone());
         // Each a little later than the one before, which keeps them in their order.
-        allowance.waiting = if is_spent { allowance.waiting + 1 } else { 0 };
-        let renewal = allowance.until + Duration::from_nanos(allowance.waiting);
+        budget.waiting = if is_spent { budget.waiting + 1 } else { 0 };
+        let renewal = budget.until + Duration::from_nanos(budget.waiting);
         for client in resumed {
             let note = MonitorNotify {
                 monitoring_resumed: Some(true),

@@ -13,7 +13,7 @@ use kedge_model::{Encoded, Error, Id, Key, Result, Serial};
 use pipeline_spec::Time;
 
 use super::Body;
-use super::repeats::Digest;
+use super::reply_cache::Digest;
 use crate::record;
 
 pub struct Batch {
@@ -22,7 +22,7 @@ pub struct Batch {
     pub is_bundle: bool,
     pub is_atomic: bool,
     received: Time,
-    /// Of its encoded request.
+    /// The size of the encoded request.
     pub bytes: usize,
     /// `None` if a repeat is to be carried out again.
     pub digest: Option<Digest>,
@@ -31,7 +31,7 @@ pub struct Batch {
     /// The entities in the operations so far, if one has the reference scope `bundle`.
     pub in_scope: Option<HashSet<Key>>,
     pub written: Vec<Key>,
-    /// The encoded reply that it had at once.
+    /// The encoded reply that the client got at once, which a repeat of the request gets too.
     pub first_reply: Vec<u8>,
     /// In a cluster: the DPN of the node that was asked, and the steps since the first that
     /// another DPN must confirm.
@@ -39,10 +39,10 @@ pub struct Batch {
     pub unconfirmed: Vec<Step>,
 }
 
-/// The way back from one write.
+/// What it takes to undo one write after its transaction has committed.
 pub struct Undo {
     pub key: Key,
-    /// The entity before it, with its home.
+    /// The entity before the write, with its home DPN.
     pub before: Option<(Vec<u8>, Option<Id>)>,
     /// A digest of the entity after the transaction.
     pub after: Option<u64>,
@@ -52,7 +52,7 @@ pub struct Undo {
 pub struct Step {
     pub results: Range<usize>,
     pub writes: Vec<Undo>,
-    /// Each context that it wrote, with each other DPN that has it.
+    /// Each context that the step wrote, paired with each other DPN that must confirm it.
     pub awaits: Vec<(Id, Serial)>,
 }
 

@@ -3,9 +3,9 @@
 mod batch;
 mod delayed;
 mod prepared;
-mod repeats;
+mod reply_cache;
 
 pub use self::batch::{Batch, Step, Undo, answer};
 pub use self::delayed::{Delayed, Waiting};
 pub use self::prepared::{Body, Prepared, bundles_reply};
-pub use self::repeats::Repeats;
+pub use self::reply_cache::ReplyCache;

@@ -7,7 +7,7 @@ use kedge_model::proto::{
 use kedge_model::request::{BUNDLES, CONFIGURE};
 use kedge_model::{Error, FPC, Request, Result, limits, yang};
 
-use super::repeats::Digest;
+use super::reply_cache::Digest;
 
 /// What is kept of the encoded form of a request that has passed its checks.
 #[derive(Clone, Copy)]

@@ -18,7 +18,7 @@ impl Serving<'_> {
         client.ok_or_else(|| Error::missing("it is needed").at("client-id"))
     }
 
-    /// A client can only confirm the binding that it has.
+    /// Binds a client to a tenant. Only an operator may; a client can only confirm its own binding.
     pub(super) fn register_client(
         &mut self,
         now: Time,
@@ -47,7 +47,8 @@ impl Serving<'_> {
         Ok(self.edit(now, edit))
     }
 
-    /// A client that could end its own binding would then be in the tenant `default`.
+    /// Ends a client's monitors, and, for an operator, its binding too. A client that could end its
+    /// own binding would then be in the tenant `default`.
     pub(super) fn deregister_client(
         &mut self,
         now: Time,

@@ -9,7 +9,8 @@ use crate::monitors::watched_context;
 use crate::peers::{Purpose, Topics};
 use crate::view::{listing, select};
 
-/// What a request will read. Those with a client have it first.
+/// What a request will read, so that other nodes can be asked first. The first field of most
+/// variants is the client id.
 pub enum Interest {
     Entities(Option<String>, Vec<Target>),
     /// The targets of new monitors.

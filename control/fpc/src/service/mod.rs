@@ -42,7 +42,7 @@ use crate::installed::Installed;
 use crate::monitors::Monitors;
 use crate::notifications::Notifications;
 use crate::peers::Peers;
-use crate::requests::{Delayed, Repeats};
+use crate::requests::{Delayed, ReplyCache};
 use crate::state::{Record, State};
 use crate::view::{View, listing, tree};
 
@@ -54,7 +54,7 @@ pub struct Fpc {
     monitors: Monitors,
     ports: LogicalPorts,
     delayed: Delayed,
-    repeats: Repeats,
+    replies: ReplyCache,
     notifications: Notifications,
     /// `None` outside a cluster.
     site: Option<Site>,
@@ -76,7 +76,7 @@ impl Fpc {
             monitors: Monitors::default(),
             ports: LogicalPorts::new(core.node().role),
             delayed: Delayed::default(),
-            repeats: Repeats::default(),
+            replies: ReplyCache::default(),
             notifications: Notifications::default(),
             site: None,
             peers: Peers::default(),
@@ -207,7 +207,7 @@ impl Fpc {
 
     /// Forgets the replies that it keeps for repeated requests, when their changes are undone.
     pub fn forget_replies(&mut self) {
-        self.repeats.clear();
+        self.replies.clear();
     }
 
     pub fn take_notifications(&mut self) -> Vec<Notice> {
@@ -302,7 +302,7 @@ impl Fpc {
             let exists = |name: &str| pools.iter().any(|pool| pool.name() == name);
             (env.core.cursors_mut(Protocol::Fpc)).keep_pools(&key.tenant, exists);
         }
-        self.repeats.forget_changed(written());
+        self.replies.forget_changed(written());
         Ok((result, committed.writes))
     }
 }

@@ -53,7 +53,7 @@ pub fn start<R: yang::Model>(
 ) -> R {
     // What was due before this request arrived goes first.
     run_delayed(fpc, env, now);
-    if let Some(first) = batch.digest.and_then(|digest| fpc.repeats.reply(digest)) {
+    if let Some(first) = batch.digest.and_then(|digest| fpc.replies.reply(digest)) {
         return yang::decode(first);
     }
     let due = run(fpc, env, now, &mut batch);
@@ -69,7 +69,7 @@ pub fn start<R: yang::Model>(
             .first_reply
             .extend(if goes_on { &encoded[..] } else { &[] });
         env.pause();
-        fpc.repeats.remember(digest, encoded, &batch.written);
+        fpc.replies.remember(digest, encoded, &batch.written);
     }
     if goes_on {
         go_on(fpc, env, now, due, batch);
@@ -210,10 +210,10 @@ fn go_on(fpc: &mut Fpc, env: &mut Env, now: Time, due: Option<Time>, batch: Batc
 pub fn finish(fpc: &mut Fpc, now: Time, batch: Batch) {
     match batch.digest {
         Some(digest) if batch.is_worth_remembering() => {
-            fpc.repeats
+            fpc.replies
                 .remember(digest, batch.first_reply, &batch.written);
         }
-        Some(digest) => fpc.repeats.forget(digest),
+        Some(digest) => fpc.replies.forget(digest),
         None => {}
     }
     let kind = config_result(batch.results, batch.is_bundle);

@@ -17,9 +17,9 @@ use crate::edit::derive::Work;
 use crate::edit::{derive, grants, trees};
 use crate::record::Record;
 
-/// Sessions that go to the data plane together, where all do not fit one transaction.
+/// How many sessions are activated together, when they cannot all be in one transaction.
 const CHUNK: usize = 256;
-/// Up to this many, a node shows its packets all of another node's change at once.
+/// Another node's change of up to this many sessions is activated in one transaction.
 const AT_ONCE: usize = 1 << 16;
 
 /// Why records are being read back.
@@ -65,20 +65,20 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
         }
         // At the start every session is due, so nobody needs to know what depends on what.
         if reason == Restore::AtStart {
-            let touches = fpc.state.take_touches().into_iter();
-            let contexts = touches.filter(|own| own.key.kind == Kind::Context);
+            let changes = fpc.state.take_changes().into_iter();
+            let contexts = changes.filter(|own| own.key.kind == Kind::Context);
             work.sessions.extend(contexts.map(|own| own.serial));
             has_tenants = true;
         }
     }
     fpc.state.restore_default_tenant();
-    let touches = fpc.state.take_touches();
-    for touch in &touches {
-        has_tenants |= touch.key.kind == Kind::Tenant;
-        derive::mark_dependents(env.view(fpc), touch, &mut work);
+    let changes = fpc.state.take_changes();
+    for change in &changes {
+        has_tenants |= change.key.kind == Kind::Tenant;
+        derive::mark_dependents(env.view(fpc), change, &mut work);
     }
-    fpc.repeats
-        .forget_changed(touches.iter().map(|own| &own.key));
+    fpc.replies
+        .forget_changed(changes.iter().map(|own| &own.key));
     let trees = (!trees.is_empty()).then(|| env.core.merge_stored_trees(trees));
     let trees = trees.map(|trees| with_ephemeral_ribs(env.core, trees));
     let may_mend = trees.is_some() || has_tenants;
@@ -90,7 +90,7 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
         );
     }
     if work.sessions.len() > AT_ONCE
-        || try_to_fit(
+        || try_to_activate(
             fpc,
             env,
             now,
@@ -102,11 +102,11 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
     {
         // New trees may need the old sessions gone, and new sessions the new trees.
         env.core.inactive.trees = trees.or(env.core.inactive.trees.take());
-        let has_fitted = fit_trees(fpc, env, now);
-        fit(fpc, env, now, &Vec::from_iter(work.sessions));
-        let policy = try_to_fit(fpc, env, now, None, BTreeSet::new(), work.vports);
+        let has_trees = activate_trees(fpc, env, now);
+        activate(fpc, env, now, &Vec::from_iter(work.sessions));
+        let policy = try_to_activate(fpc, env, now, None, BTreeSet::new(), work.vports);
         policy.unwrap_or_else(|error| tracing::warn!("a stored policy is not in force: {error}"));
-        if reason != Restore::AtStart && (!has_fitted || env.core.inactive.iter().len() <= CHUNK) {
+        if reason != Restore::AtStart && (!has_trees || env.core.inactive.iter().len() <= CHUNK) {
             retry_inactive(fpc, env, now);
         }
     } else if may_mend && reason != Restore::AtStart {
@@ -114,7 +114,8 @@ pub fn entities(fpc: &mut Fpc, env: &mut Env, now: Time, writes: &[Write], reaso
     }
 }
 
-/// They stay for as long as their instances do.
+/// Adds the node's ephemeral FB-RIBs to the stored trees. They are never stored, and they stay for
+/// as long as their routing instances do.
 fn with_ephemeral_ribs(core: &Core, mut stored: DataTrees) -> DataTrees {
     let mut before = core.written_trees().clone();
     for (instance, own) in ribs(&mut before) {
@@ -126,8 +127,8 @@ fn with_ephemeral_ribs(core: &Core, mut stored: DataTrees) -> DataTrees {
     stored
 }
 
-/// In one transaction.
-fn try_to_fit(
+/// Puts the trees, the sessions and the vports' policies in force in one transaction, or fails.
+fn try_to_activate(
     fpc: &mut Fpc,
     env: &mut Env,
     now: Time,
@@ -149,13 +150,13 @@ fn try_to_fit(
     Ok(())
 }
 
-/// Says whether the trees are now in force.
-fn fit_trees(fpc: &mut Fpc, env: &mut Env, now: Time) -> bool {
+/// Tries to put inactive trees in force, and says whether the trees now are.
+fn activate_trees(fpc: &mut Fpc, env: &mut Env, now: Time) -> bool {
     let Some(mut trees) = env.core.inactive.trees.clone() else {
         return true;
     };
     let mut attempt = |trees| {
-        try_to_fit(
+        try_to_activate(
             fpc,
             env,
             now,
@@ -164,18 +165,19 @@ fn fit_trees(fpc: &mut Fpc, env: &mut Env, now: Time) -> bool {
             HashSet::default(),
         )
     };
-    let fitted = attempt(trees.clone()).or_else(|_| {
+    let activated = attempt(trees.clone()).or_else(|_| {
         ribs(&mut trees).for_each(|(_, ribs)| ribs.retain(|rib| !rib.ephemeral()));
         attempt(trees)
     });
-    env.core.inactive.set(Class::Trees.slot(0), fitted.err());
+    env.core.inactive.set(Class::Trees.slot(0), activated.err());
     env.core.inactive.trees.is_none()
 }
 
-/// Halves what fails, until the sessions that are to blame stand alone.
-fn fit(fpc: &mut Fpc, env: &mut Env, now: Time, sessions: &[Serial]) {
+/// Puts sessions in force. A group that fails is halved until the sessions that are to blame stand
+/// alone, and those are marked inactive.
+fn activate(fpc: &mut Fpc, env: &mut Env, now: Time, sessions: &[Serial]) {
     for chunk in sessions.chunks(CHUNK) {
-        let fitted = try_to_fit(
+        let activated = try_to_activate(
             fpc,
             env,
             now,
@@ -183,23 +185,23 @@ fn fit(fpc: &mut Fpc, env: &mut Env, now: Time, sessions: &[Serial]) {
             chunk.iter().copied().collect(),
             HashSet::default(),
         );
-        match (fitted, chunk) {
+        match (activated, chunk) {
             (Ok(()), _) => env.core.settle(),
             (Err(error), &[only]) => env.core.inactive.set(Class::Entity.slot(only), Some(error)),
             (Err(_), _) => chunk
                 .chunks(chunk.len().div_ceil(2))
-                .for_each(|half| fit(fpc, env, now, half)),
+                .for_each(|half| activate(fpc, env, now, half)),
         }
     }
 }
 
-/// After a change that may have made room for them.
+/// Tries the inactive records again, after a change that may have made room for them.
 pub fn retry_inactive(fpc: &mut Fpc, env: &mut Env, now: Time) {
     if env.core.inactive.is_empty() {
         return;
     }
     let may_preempt = std::mem::replace(&mut env.options.may_preempt, false);
-    fit_trees(fpc, env, now);
+    activate_trees(fpc, env, now);
     let slots = env
         .core
         .inactive
@@ -213,6 +215,6 @@ pub fn retry_inactive(fpc: &mut Fpc, env: &mut Env, now: Time) {
     };
     let sessions = Vec::from_iter(slots.map(|slot| slot.1).filter(is_context));
 
-    fit(fpc, env, now, &sessions);
+    activate(fpc, env, now, &sessions);
     env.options.may_preempt = may_preempt;
 }

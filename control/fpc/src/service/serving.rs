@@ -23,15 +23,16 @@ const WRITABLE: [&str; 4] = ["fpc-policy", "fpc-mobility", "fpc-topology", "pool
 /// Who a request is known to come from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Caller {
-    /// One who needed no certificate. It may do anything, and act as any client.
+    /// A caller that needed no certificate. It may do anything, and act as any client.
     Operator,
-    /// The name in a certificate.
+    /// A client, by the name in its certificate.
     Client(String),
-    /// A client as which the first has asked to be treated.
+    /// A known caller that has asked to be treated as the named client.
     ActingAs(Box<Self>, String),
 }
 
-/// Call [`Core::settle`] before a reply is sent.
+/// Serves the requests of one caller, within its rights. Call [`Core::settle`] before a reply is
+/// sent.
 pub struct Serving<'a> {
     pub(super) fpc: &'a mut Fpc,
     pub(super) env: Env<'a>,

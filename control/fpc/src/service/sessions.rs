@@ -8,7 +8,7 @@ use kedge_model::{Direction, Error, Key, Kind, Result, Serial};
 use pipeline_spec::{CounterId, Ingress, RuleId, SessionId, TunnelKey};
 
 use super::Fpc;
-use crate::compile::{Family, counter};
+use crate::compile::{SessionContexts, counter};
 use crate::state::{Link, State};
 
 impl SessionTable for Fpc {
@@ -19,14 +19,14 @@ impl SessionTable for Fpc {
     fn counters(&self, serial: u64) -> Option<Vec<(CounterId, Direction)>> {
         let bearers = self.installed.sessions.get(&serial)?.bearers.iter();
         let both =
-            bearers.flat_map(|bearer| Direction::BOTH.map(|way| (counter(bearer.slot, way), way)));
+            bearers.flat_map(|bearer| Direction::BOTH.map(|dir| (counter(bearer.slot, dir), dir)));
         Some(both.collect())
     }
 
     fn keys(&self, core: &Core, serial: Serial) -> Option<SessionKeys> {
         let installed = self.installed.sessions.get(&serial)?;
-        let family = Family::load(&self.state, self.state.key(serial)?).ok()?;
-        let bearers = self.view(core).compiler().bearers(&family).ok()?;
+        let contexts = SessionContexts::load(&self.state, self.state.key(serial)?).ok()?;
+        let bearers = self.view(core).compiler().bearers(&contexts).ok()?;
         let own = bearers.iter().flat_map(|bearer| &bearer.prefixes).copied();
         let translated = (installed.bearers.iter().filter_map(|bearer| bearer.policy))
             .flat_map(|set| self.installed.policy_sets.addresses(set))

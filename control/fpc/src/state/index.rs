@@ -9,7 +9,7 @@ use kedge_model::Serial;
 
 use super::Link;
 
-/// Most links have one holder, which then needs no allocation.
+/// The entities that hold a link. Most links have one holder, which then needs no allocation.
 enum Holders {
     One(Serial),
     Many(BTreeSet<Serial>),
@@ -64,7 +64,7 @@ impl Index {
         }
     }
 
-    /// Oldest first.
+    /// The serials of the entities that hold a link, oldest first.
     pub fn holders<'a>(&'a self, link: &Link) -> impl Iterator<Item = Serial> + use<'a> {
         let (one, many) = match self.table(link).get(link) {
             Some(Holders::One(only)) => (Some(*only), None),

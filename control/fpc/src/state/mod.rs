@@ -27,7 +27,7 @@ static LINK_HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Def
 pub struct Record {
     pub serial: Serial,
     pub bytes: Box<[u8]>,
-    /// A context with a parent.
+    /// Whether the entity is a context with a parent.
     pub is_child: bool,
     /// The DPN through which it was created, as a position among the state's homes.
     home: u16,
@@ -48,8 +48,8 @@ impl Record {
     }
 }
 
-/// One write, for those who derive something from the state.
-pub struct Touch {
+/// One write of an entity, which tells what must be checked and compiled again.
+pub struct EntityChange {
     pub key: Key,
     pub serial: Serial,
     /// The links that the entity gained or lost, claims aside.
@@ -61,12 +61,12 @@ pub struct State {
     records: HashMap<Key, Record>,
     keys: BTreeMap<Serial, Key>,
     counts: [usize; Kind::Context as usize + 1],
-    /// Each tenant's entities other than contexts, and its contexts.
+    /// For each tenant, how many entities other than contexts it has, and how many contexts.
     tallies: HashMap<Id, [usize; 2]>,
     pub index: Index,
     last_serial: Serial,
     undo: Vec<(Key, Option<Record>)>,
-    touches: Vec<Touch>,
+    changes: Vec<EntityChange>,
     homes: Homes,
 }
 
@@ -82,11 +82,11 @@ impl State {
             index: Index::default(),
             last_serial: 0,
             undo: Vec::new(),
-            touches: Vec::new(),
+            changes: Vec::new(),
             homes: Homes::default(),
         };
         state.restore_default_tenant();
-        state.take_touches();
+        state.take_changes();
         state
     }
 
@@ -198,7 +198,7 @@ impl State {
         contexts.chain(self.holders(&Link::Member(tenant.clone(), kind)))
     }
 
-    /// Other front ends take their session ids from here too.
+    /// A number that no entity and no table of logical ports has had.
     pub fn next_serial(&mut self) -> Serial {
         self.last_serial += 1;
         self.last_serial
@@ -213,7 +213,7 @@ impl State {
         self.homes.name(record.home)
     }
 
-    /// For the entities that are created from now on.
+    /// Sets the home DPN of the entities that are created from now on.
     pub fn set_home(&mut self, home: Option<&Id>) {
         self.homes.current = self.homes.number(home);
     }
@@ -246,7 +246,7 @@ impl State {
         }
         let record = Record::new(serial, bytes, &links, self.homes.number(home));
         let (_, moved) = self.replace(claims, &key, serial, Some(record), links);
-        self.touches.push(Touch { key, serial, moved });
+        self.changes.push(EntityChange { key, serial, moved });
         self.note_serial(serial);
         Ok(())
     }
@@ -255,7 +255,7 @@ impl State {
     pub fn disown(&mut self, claims: &mut Claims, serial: Serial) {
         if let Some(key) = self.key(serial).cloned() {
             let (_, moved) = self.replace(claims, &key, serial, None, Vec::new());
-            self.touches.push(Touch { key, serial, moved });
+            self.changes.push(EntityChange { key, serial, moved });
         }
     }
 
@@ -289,10 +289,11 @@ impl State {
         let record = bytes.map(|bytes| Record::new(serial, bytes, &links, home));
         let (old, moved) = self.replace(claims, &key, serial, record, links);
         self.undo.push((key.clone(), old));
-        self.touches.push(Touch { key, serial, moved });
+        self.changes.push(EntityChange { key, serial, moved });
     }
 
-    /// Returns the old record and the links that moved.
+    /// Sets or removes a record, and updates the indexes. Returns the old record, and the links
+    /// that were gained or lost.
     fn replace(
         &mut self,
         claims: &mut Claims,
@@ -355,8 +356,8 @@ impl State {
     }
 
     /// The writes since the last call.
-    pub fn take_touches(&mut self) -> Vec<Touch> {
-        std::mem::take(&mut self.touches)
+    pub fn take_changes(&mut self) -> Vec<EntityChange> {
+        std::mem::take(&mut self.changes)
     }
 
     /// Keeps the changes, and returns each write with the record that it replaced.
@@ -366,7 +367,7 @@ impl State {
     }
 
     pub fn roll_back(&mut self, tx: &mut Transaction) {
-        self.touches = Vec::new();
+        self.changes = Vec::new();
         for (key, old) in std::mem::take(&mut self.undo).into_iter().rev() {
             let known = old.as_ref().or(self.records.get(&key));
             let serial = known.map_or(0, |record| record.serial);

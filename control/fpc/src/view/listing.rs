@@ -26,7 +26,7 @@ pub fn contexts(view: View, request: &ListContextsRequest) -> Result<ContextPage
     })
 }
 
-/// With the token of the next.
+/// The contexts on one page of a listing, with the token of the next page.
 pub fn page<'a>(
     view: View<'a>,
     request: &ListContextsRequest,
@@ -50,7 +50,10 @@ pub fn page<'a>(
                 .is_none_or(|tenant| tenant == &*key.tenant)
     };
     let keys: Vec<_> = match &request.context_id {
-        Some(id) => families(view, id).into_iter().filter(is_wanted).collect(),
+        Some(id) => sessions_named(view, id)
+            .into_iter()
+            .filter(is_wanted)
+            .collect(),
         None => view
             .state
             .keys_from(first)
@@ -73,7 +76,7 @@ pub fn page<'a>(
 }
 
 /// Every tenant's context of this id, and their children.
-fn families<'a>(view: View<'a>, id: &str) -> Vec<(Serial, &'a Key)> {
+fn sessions_named<'a>(view: View<'a>, id: &str) -> Vec<(Serial, &'a Key)> {
     let tenants = view.state.holders(&Link::Tenants);
     let named = tenants.filter_map(|tenant| {
         view.state

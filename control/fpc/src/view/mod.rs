@@ -95,12 +95,12 @@ impl<'a> View<'a> {
         let Some(group) = group.and_then(|group| self.state.get::<DpnGroup>(&group)) else {
             return context;
         };
-        for way in Direction::BOTH {
-            let own = own_profile(&context, way).into_owned();
+        for dir in Direction::BOTH {
+            let own = own_profile(&context, dir).into_owned();
             let Some(peer) = group_peer(&group, parsed(&own.tunnel_remote_address)).cloned() else {
                 continue;
             };
-            let profile = match way {
+            let profile = match dir {
                 Direction::Uplink => context.ul.get_or_insert_default(),
                 Direction::Downlink => context.dl.get_or_insert_default(),
             };

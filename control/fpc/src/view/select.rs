@@ -42,7 +42,7 @@ pub fn escaped(text: &str) -> String {
     })
 }
 
-/// `named` are entities that the operation has in full.
+/// What an operation's targets refer to. `named` are the entities that it states in full instead.
 pub fn select_targets(
     view: View,
     tenant: &Id,

@@ -58,7 +58,7 @@ pub fn read_trees(view: View, path: &Path) -> Result<DataTrees> {
     Ok(trees)
 }
 
-/// `selected` is of one tenant.
+/// Puts entities that all belong to one tenant into that tenant's tree.
 fn read_tenant(view: View, selected: &[Selected]) -> Result<Tenant> {
     fn filled<M: Message + Default>(container: M) -> Option<M> {
         Some(container).filter(|container| container.encoded_len() > 0)

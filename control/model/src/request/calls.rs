@@ -48,7 +48,7 @@ impl MonitorRequest {
         }
     }
 
-    /// [`yang::check`]. Returns the encoded size.
+    /// Runs [`yang::check`] on the request, and returns its encoded size.
     pub fn check(&mut self) -> Result<usize> {
         let encoded = match self {
             Self::Register(request) => yang::check(request, FPC),

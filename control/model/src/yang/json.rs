@@ -56,7 +56,7 @@ impl<'a> Json<'a> {
     }
 }
 
-/// For what looks right in an editor.
+/// A hint for a syntax error in text that looks right in an editor.
 fn hint(text: &str, error: &serde_json::Error) -> Option<&'static str> {
     let line = text.lines().nth(error.line().checked_sub(1)?)?;
     match line.get(error.column().checked_sub(1)?..)?.chars().next()? {

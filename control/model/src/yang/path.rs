@@ -262,7 +262,7 @@ fn unescape(text: &str) -> Option<String> {
     String::from_utf8(bytes).ok()
 }
 
-/// As an instance identifier.
+/// Writes the path as a YANG instance identifier.
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (mut parent, mut module) = (self.module, self.module);

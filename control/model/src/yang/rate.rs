@@ -2,7 +2,7 @@
 
 use super::schema::{Field, Type};
 
-/// The drafts give rates no type of their own, but they name them alike.
+/// Whether a leaf holds a rate. The drafts give rates no type of their own, but name them alike.
 pub fn is_rate(field: &Field) -> bool {
     let words = ["mbr", "ambr", "gbr", "agg", "rate", "bandwidth"];
     field.kind == Type::U64 && field.name.split('-').any(|word| words.contains(&word))

@@ -23,14 +23,14 @@ pub struct Message {
 
 pub struct Field {
     pub tag: u32,
-    /// This field alone, in a set of its message's fields.
+    /// The field's bit in a bit set of its message's fields.
     pub bit: u64,
     /// The fields in the other cases of its choices.
     pub excludes: u64,
     pub name: String,
     pub kind: Type,
     pub repeated: bool,
-    /// It has no presence, so absent means zero.
+    /// The field has no protobuf presence, so an absent value means zero.
     pub implicit: bool,
     pub options: YangNode,
 }
@@ -53,7 +53,7 @@ pub struct Enum {
 pub struct EnumValue {
     pub number: u64,
     pub name: String,
-    /// Empty unless it is an identity.
+    /// The YANG module of the value if it is an identity, and otherwise empty.
     pub module: String,
     pub aliases: Vec<String>,
 }

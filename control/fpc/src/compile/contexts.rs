@@ -23,12 +23,12 @@ impl Member {
     }
 }
 
-/// The parent is the first member.
-pub struct Family {
+/// A parent context and its children, decoded. The parent is the first member.
+pub struct SessionContexts {
     pub members: Vec<Member>,
 }
 
-impl Family {
+impl SessionContexts {
     pub fn load(state: &State, parent: &Key) -> Result<Self> {
         let mut members = Vec::with_capacity(1);
         for key in std::iter::once(parent).chain(state.children(parent)) {
@@ -70,16 +70,16 @@ impl Family {
 impl Compiler<'_> {
     /// The bearers that the data plane is to have, the parent's first. Virtual ones are checked
     /// and left out. Incomplete ones are just left out.
-    pub fn bearers(&self, family: &Family) -> Result<Vec<Bearer>> {
-        let parent = family.parent();
+    pub fn bearers(&self, contexts: &SessionContexts) -> Result<Vec<Bearer>> {
+        let parent = contexts.parent();
         if !self.is_here(&parent.key, &parent.context) {
             return Ok(Vec::new());
         }
         let (mut bearers, root) = (
-            Vec::with_capacity(family.members.len()),
+            Vec::with_capacity(contexts.members.len()),
             self.localized(&parent.context),
         );
-        for member in &family.members {
+        for member in &contexts.members {
             if !member.is_complete() || !parent.is_complete() {
                 continue;
             }
@@ -103,7 +103,7 @@ impl Compiler<'_> {
     }
 }
 
-/// What belongs to the session as a whole, a child may only repeat.
+/// Refuses a child that states another value than its parent for a setting of the whole session.
 fn check_child(child: &Context, parent: &Context) -> Result<()> {
     fn differs<T: PartialEq>(child: &Option<T>, parent: &Option<T>) -> bool {
         child.is_some() && child != parent

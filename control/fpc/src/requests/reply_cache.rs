@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 use kedge_model::{Key, limits};
 
-/// Of a request's whole body, which has its client and its `op-id`.
+/// A hash of a request's whole body, which includes its client and its `op-id`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Digest(u64);
 
@@ -33,18 +33,19 @@ impl Entry {
 }
 
 #[derive(Default)]
-pub struct Repeats {
+pub struct ReplyCache {
     hasher: foldhash::quality::RandomState,
     entries: HashMap<Digest, Entry>,
     /// The request that last wrote each entity.
     writers: HashMap<u64, Digest>,
-    /// Oldest first. The number tells an entry from a later one for the same request.
+    /// The requests from oldest to newest. The number tells an entry from a later one for the same
+    /// request.
     order: VecDeque<(Digest, u64)>,
     last_number: u64,
     bytes: usize,
 }
 
-impl Repeats {
+impl ReplyCache {
     pub fn reply(&self, request: Digest) -> Option<&[u8]> {
         Some(&self.entries.get(&request)?.reply)
     }
@@ -95,7 +96,8 @@ impl Repeats {
         (self.entries, self.writers, self.order, self.bytes) = Default::default();
     }
 
-    /// A reply no longer tells the truth once its entities have changed.
+    /// Forgets the replies to requests whose entities have changed since, as they are no longer
+    /// true.
     pub fn forget_changed<'a>(&mut self, written: impl Iterator<Item = &'a Key>) {
         for key in written {
             if let Some(&request) = self.writers.get(&self.hasher.hash_one(key)) {
