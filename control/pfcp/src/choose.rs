@@ -8,12 +8,12 @@ use kedge_model::Id;
 use pipeline_spec::{Node, SubscriberId};
 
 use super::compile::correlated_subscriber;
-use super::fault::{Cause, Fault, Result, RuleKind};
 use super::networks::Networks;
 use super::rules::{Choice, Endpoint, Pdr, Rules, Side, find};
 use super::sessions::Session;
 use super::wire::{IeType, Writer};
 use super::{Path, Settings, kernel, session_id};
+use crate::wire::fault::{Cause, Fault, Result, RuleKind};
 
 pub struct Chooser<'a> {
     pub core: &'a mut Core,
@@ -148,8 +148,9 @@ impl Chooser<'_> {
     }
 }
 
-/// At most one of each family, IPv4 first. Unless the settings say otherwise, they are the
-/// node's first ones, but for the core side those on the link of the default route.
+/// The addresses of the F-TEIDs that the node chooses for one side: at most one of each family, IPv4
+/// first. Unless the settings name them, they are those of the node's first link, or for the core
+/// side those of the link that has the default route.
 pub fn tunnel_addresses(settings: &Settings, node: &Node, side: Side) -> Vec<IpAddr> {
     let stated = match side {
         Side::Core if !settings.core_tunnel_addresses.is_empty() => &settings.core_tunnel_addresses,

@@ -6,8 +6,8 @@ use kedge_core::{Core, Resource};
 use pipeline_spec::{InstanceId, SliceId};
 
 use super::Settings;
-use super::fault::{Fault, Result, RuleKind};
 use super::rules::{Rules, Side};
+use crate::wire::fault::{Fault, Result, RuleKind};
 
 #[derive(Default)]
 pub struct Networks {

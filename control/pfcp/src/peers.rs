@@ -5,11 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use pipeline_spec::Time;
 
-use super::fault::{Cause, Fault, Result};
 use super::requests::Requests;
 use super::sessions::Session;
 use super::wire::{Group, IeType, MsgType, Writer};
 use super::{NodeId, Path, Seid, limits};
+use crate::wire::fault::{Cause, Fault, Result};
 
 pub type PeerId = u32;
 

@@ -5,25 +5,10 @@ use std::net::SocketAddr;
 
 use pipeline_spec::Time;
 
-use super::status::{Count, Counts};
-use super::usage::Report;
+use super::counts::{Count, Counts};
+use super::usage::{Report, SEQUENCES};
 use super::wire::{self, MsgType, PORT, Writer};
 use super::{Datagram, Path, Seid, Settings, limits};
-
-/// Usage reports have the sequence numbers below this, and other requests the rest. A stored report
-/// keeps its number in the next run, where no other request may have it.
-const SEQUENCES: u32 = 1 << 23;
-
-/// The numbers of the node's usage reports. The last one is stored with the report that has it.
-pub struct ReportNumbers(pub u64);
-
-impl ReportNumbers {
-    /// A report's number, and its PFCP sequence number.
-    pub fn next(&mut self) -> (u64, u32) {
-        self.0 += 1;
-        (self.0, self.0 as u32 % SEQUENCES)
-    }
-}
 
 pub struct Request {
     pub kind: MsgType,

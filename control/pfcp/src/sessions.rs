@@ -2,16 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use kedge_core::Resource;
 use kedge_core::store::Class;
 use pipeline_spec::{SessionId, Time};
 
-use super::install::Held;
 use super::peers::PeerId;
+use super::policies::Treatment;
 use super::replies;
-use super::requests::ReportNumbers;
 use super::rules::{Rules, Urr, find};
-use super::usage::{Ledger, Polling, Report, UsageReports};
+use super::usage::{Ledger, Polling, Report, ReportNumbers, UsageReports};
 use super::{Plane, Seid, seid_of};
+
+/// What a session keeps from being removed.
+#[derive(Default)]
+pub struct Held {
+    pub resources: Vec<Resource>,
+    pub treatments: Vec<Treatment>,
+}
 
 pub struct Session {
     pub seid: Seid,

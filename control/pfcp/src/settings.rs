@@ -14,21 +14,22 @@ pub struct Settings {
     pub node_id: Option<NodeId>,
     /// Who may speak PFCP to the node. `None` is anyone.
     pub peers: Option<Vec<IpNet>>,
-    /// For chosen F-TEIDs, at most one of each family. Without any they follow from the links.
+    /// The addresses of chosen F-TEIDs, at most one of each family. Without any they follow from the
+    /// links.
     pub tunnel_addresses: Vec<IpAddr>,
-    /// The same for tunnels that come from the core side.
+    /// The addresses of chosen F-TEIDs for tunnels that come from the core side.
     pub core_tunnel_addresses: Vec<IpAddr>,
-    /// Receive control planes' GTP-U on a kernel socket beside PFCP's.
+    /// Whether to receive control planes' GTP-U on a kernel socket beside PFCP's.
     pub kernel_gtpu: bool,
     pub heartbeat_interval: Duration,
-    /// T1 (TS 29.244 §6.4).
+    /// How long a request waits for its response, which is T1 (TS 29.244 §6.4).
     pub timeout: Duration,
     /// How often a request is sent in all.
     pub attempts: u8,
     /// Network instances, each with the routing instance that it means.
     pub network_instances: Vec<(String, String)>,
     pub pools: Vec<Pool>,
-    /// The first that matches a session counts.
+    /// A session is in the slice of the first mapping that matches it.
     pub slices: Vec<SliceMapping>,
 }
 
@@ -60,7 +61,7 @@ impl Settings {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NodeId {
     Address(IpAddr),
-    /// In lower case, with labels of 1 to 63 bytes.
+    /// An FQDN in lower case, with labels of 1 to 63 bytes.
     Name(String),
 }
 
@@ -77,11 +78,11 @@ impl std::fmt::Display for NodeId {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pool {
     pub prefix: IpNet,
-    /// `None` serves any.
+    /// A pool without a DNN serves every session.
     pub dnn: Option<String>,
 }
 
-/// Matches a session that has all that is given.
+/// A mapping matches a session that has every value that it gives.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SliceMapping {
     pub sst: Option<u8>,

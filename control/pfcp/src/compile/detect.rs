@@ -3,23 +3,24 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use kedge_model::Direction;
 use pipeline_spec::{Check, Filter, Ingress, LocalTunnel, Span, TunnelKey, limits};
 
 use super::Compiler;
-use crate::fault::{Fault, Result, at_most};
 use crate::kernel;
-use crate::rules::{Pdr, Side, Way};
+use crate::rules::{Pdr, Side};
+use crate::wire::fault::{Fault, Result, at_most};
 
 impl Compiler<'_> {
-    pub(super) fn ingresses(&self, pdr: &Pdr, way: Way) -> Result<Vec<Ingress>> {
+    pub(super) fn ingresses(&self, pdr: &Pdr, way: Direction) -> Result<Vec<Ingress>> {
         let Some(end) = &pdr.tunnel else {
             return match way {
                 _ if self.prefixes.is_empty() => {
                     Err(Fault::rule("it needs an F-TEID or a UE address"))
                 }
                 _ if pdr.source == Side::ControlPlane => Err(Fault::rule("it needs an F-TEID")),
-                Way::Up => Ok(vec![Ingress::FromUe]),
-                Way::Down => Ok(vec![Ingress::ToUe]),
+                Direction::Uplink => Ok(vec![Ingress::FromUe]),
+                Direction::Downlink => Ok(vec![Ingress::ToUe]),
             };
         };
         let is_local = |address: &IpAddr| self.node.addresses().any(|own| own == *address);
@@ -43,7 +44,7 @@ impl Compiler<'_> {
     }
 
     /// A PDR without a UE address still lets no spoofed source out as plain IP.
-    fn check(&self, pdr: &Pdr, way: Way) -> Check {
+    fn check(&self, pdr: &Pdr, way: Direction) -> Check {
         let far = self.rules.far(pdr);
         let to = far.and_then(|far| far.destination);
         let is_relayed = far.is_some_and(|far| far.peer.is_some()) || to == Some(Side::Access);
@@ -52,17 +53,19 @@ impl Compiler<'_> {
             _ if pdr.source == Side::ControlPlane || to == Some(Side::ControlPlane) => {
                 Check::Nothing
             }
-            Way::Up if pdr.ue.is_empty() && is_relayed => Check::Nothing,
+            Direction::Uplink if pdr.ue.is_empty() && is_relayed => Check::Nothing,
             // Data that one base station forwards to another.
-            Way::Up if pdr.ue_is_destination && to == Some(Side::Access) => Check::Destination,
-            Way::Up => Check::Source,
-            Way::Down if pdr.ue.is_empty() => Check::Nothing,
-            Way::Down => Check::Destination,
+            Direction::Uplink if pdr.ue_is_destination && to == Some(Side::Access) => {
+                Check::Destination
+            }
+            Direction::Uplink => Check::Source,
+            Direction::Downlink if pdr.ue.is_empty() => Check::Nothing,
+            Direction::Downlink => Check::Destination,
         }
     }
 
-    /// The filters as packets of this direction have their fields. `None` if no packet can match.
-    pub(super) fn filters(&self, pdr: &Pdr, way: Way) -> Result<Option<Vec<Filter>>> {
+    /// The PDR's filters, turned to match packets of this direction. `None` if no packet can match.
+    pub(super) fn filters(&self, pdr: &Pdr, way: Direction) -> Result<Option<Vec<Filter>>> {
         let count = pdr.filters.iter().map(|sdf| sdf.filters.len()).sum();
         at_most(count, limits::FILTERS_PER_RULE, "matches in a PDR")?;
         let mut filters: Vec<_> = pdr
@@ -91,7 +94,9 @@ impl Compiler<'_> {
             filters.clear();
         }
         // §5.2.1A.2A: a filter is written for the downlink, also in an uplink PDR.
-        if way == Way::Up && (pdr.tunnel.is_none() || self.check(pdr, way) != Check::Destination) {
+        if way == Direction::Uplink
+            && (pdr.tunnel.is_none() || self.check(pdr, way) != Check::Destination)
+        {
             filters
                 .iter_mut()
                 .for_each(|filter| *filter = filter.reversed());

@@ -2,22 +2,23 @@
 
 use std::net::IpAddr;
 
+use kedge_model::Direction;
 use pipeline_spec::{
     Action, Change, GTPU_PORT, NextHop, PduContainer, RemoteTunnel, Rule, SessionId, TunnelFormat,
 };
 
 use super::Compiler;
-use crate::fault::{Fault, Result};
 use crate::kernel;
-use crate::rules::{Far, FarAction, Pdr, Peer, Rules, Side, Way, find};
-use crate::treatments::Treatment;
+use crate::policies::Treatment;
+use crate::rules::{Far, FarAction, Pdr, Peer, Rules, Side, find};
+use crate::wire::fault::{Fault, Result};
 
 impl Compiler<'_> {
     pub(super) fn forward(&self, pdr: &Pdr, far: &Far, rule: &mut Rule) -> Result<Treatment> {
-        let way = self.rules.way(pdr);
+        let way = self.rules.direction(pdr);
         let to = far.destination.unwrap_or(match way {
-            Way::Up => Side::Core,
-            Way::Down => Side::Access,
+            Direction::Uplink => Side::Core,
+            Direction::Downlink => Side::Access,
         });
         let mut treatment = Treatment::default();
         rule.action = match (far.action, far.peer) {
@@ -150,8 +151,8 @@ impl Compiler<'_> {
         })
     }
 
-    /// One on each tunnel that a FAR with SNDEM has left. free5GC leaves that flag set, so it
-    /// means nothing while the tunnel stays.
+    /// Makes an End Marker for each tunnel that a FAR with SNDEM has left. free5GC leaves that flag
+    /// set, so it means nothing while the tunnel stays.
     pub fn end_markers(&self, id: SessionId, before: &Rules) -> Vec<Change> {
         let end = |peer: Peer| (self.address(peer), peer.teid);
         let mut markers = Vec::new();

@@ -7,21 +7,22 @@ use std::hash::BuildHasher;
 
 use ipnet::IpNet;
 use kedge_core::{Core, Protocol};
+use kedge_model::Direction;
 use pipeline_spec::{
     Action, BitRate, CounterId, Ingress, Meter, MeterId, Rule, RuleId, Session, SessionId,
     SubscriberId, limits,
 };
 
-use super::fault::{Fault, Result, RuleKind, at_most};
 use super::networks::Networks;
 use super::peers::PeerId;
-use super::rules::{Pdr, Rules, Side, Way};
-use super::treatments::Treatment;
+use super::policies::Treatment;
+use super::rules::{Pdr, Rules, Side};
 use super::{Path, Settings};
+use crate::wire::fault::{Fault, Result, RuleKind, at_most};
 
 pub struct Compiler<'a> {
     node: &'a pipeline_spec::Node,
-    /// Of the session's association.
+    /// The path of the session's association.
     path: Path,
     rules: &'a Rules,
     prefixes: Vec<IpNet>,
@@ -49,7 +50,7 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    /// Also gives the positions of the rules that need a [`Treatment`] as their policy.
+    /// Gives the data plane's session, and the positions of its rules that need a [`Treatment`].
     pub fn session(
         &self,
         id: SessionId,
@@ -97,9 +98,9 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// One rule for each of the PDR's addresses and QFIs.
+    /// Adds one rule for each of the PDR's addresses and QFIs.
     fn add(&self, pdr: &Pdr, rules: &mut Vec<Rule>) -> Result<Treatment> {
-        let way = self.rules.way(pdr);
+        let way = self.rules.direction(pdr);
         let mut rule = Rule::new(RuleId(pdr.id.into()), Ingress::ToUe, Action::Drop);
         rule.counters.push(CounterId(pdr.id.into()));
         rule.marking.slice = self.networks.slice;
@@ -134,7 +135,7 @@ impl<'a> Compiler<'a> {
         Ok(treatment)
     }
 
-    fn enforce(&self, pdr: &Pdr, way: Way, rule: &mut Rule) {
+    fn enforce(&self, pdr: &Pdr, way: Direction, rule: &mut Rule) {
         let way = way as usize;
         for qer in self.rules.qers(pdr) {
             let own = |is_guarantee: u32| qer.slot << 2 | is_guarantee << 1 | way as u32;

@@ -6,8 +6,8 @@ use pipeline_spec::Teid;
 use serde::{Deserialize, Serialize};
 
 use super::{Rule, Side, flag};
-use crate::fault::{Cause, Fault, Result, RuleKind, at_most};
 use crate::limits;
+use crate::wire::fault::{Cause, Fault, Result, RuleKind, at_most};
 use crate::wire::{Field, Group, IeType};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,7 +50,7 @@ pub struct Far {
     /// Where copies go, each with its DSCP.
     pub copies: Vec<(Peer, Option<u8>)>,
     pub bar: Option<u32>,
-    /// The request being served asks for an End Marker.
+    /// Whether the request being served asks for an End Marker.
     #[serde(skip)]
     pub marks_end: bool,
 }
@@ -99,7 +99,7 @@ impl Rule for Far {
 }
 
 impl Far {
-    /// §8.2.26.
+    /// Reads an Apply Action (§8.2.26).
     fn read_action(&mut self, field: Field) -> Result<()> {
         let flags = field.flags();
         if flags & 0x1fe0 != 0 {
@@ -156,7 +156,7 @@ impl Far {
     }
 }
 
-/// §8.2.56.
+/// Reads an Outer Header Creation (§8.2.56).
 fn peer(mut field: Field) -> Result<Peer> {
     let [description, _] = field.u16()?.to_be_bytes();
     if description & 3 == 0 || description & !3 != 0 {
@@ -169,7 +169,7 @@ fn peer(mut field: Field) -> Result<Peer> {
     })
 }
 
-/// §8.2.12. The ECN bits are the tunnel's own.
+/// Reads the DSCP of a Transport Level Marking (§8.2.12). The ECN bits are the tunnel's own.
 fn dscp(mut field: Field) -> Result<u8> {
     let class = field.u8()?;
     let mask = field.u8().ok().filter(|&mask| mask != 0).unwrap_or(0xff);

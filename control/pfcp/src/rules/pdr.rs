@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sdf::Sdf;
 use super::{Rule, Side};
-use crate::fault::{Cause, Fault, Result, RuleKind, at_most};
+use crate::wire::fault::{Cause, Fault, Result, RuleKind, at_most};
 use crate::wire::{Field, Group, IeType};
 use crate::{flow, limits};
 
@@ -16,7 +16,7 @@ use crate::{flow, limits};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Endpoint {
     pub teid: Teid,
-    /// IPv4 first.
+    /// It has at most one address of each family, IPv4 first.
     pub addresses: Vec<IpAddr>,
 }
 
@@ -31,11 +31,11 @@ pub struct Choice {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Pdr {
     pub id: u16,
-    /// The lowest goes first. An SGW-C gives none.
+    /// The PDR with the lowest precedence is tried first. An SGW-C gives none.
     pub precedence: Option<u32>,
     pub source: Side,
     pub tunnel: Option<Endpoint>,
-    /// Until the node has chosen.
+    /// This is set until the node has chosen the F-TEID.
     #[serde(skip)]
     pub choice: Option<Choice>,
     pub network: Option<String>,
@@ -150,7 +150,7 @@ impl Pdr {
         Ok(())
     }
 
-    /// §8.2.3.
+    /// Reads an F-TEID, or the request to choose one (§8.2.3).
     fn read_fteid(&mut self, mut field: Field) -> Result<()> {
         let flags = field.u8()?;
         let families = [flags & 1 != 0, flags & 2 != 0];
@@ -170,7 +170,7 @@ impl Pdr {
         Ok(())
     }
 
-    /// §8.2.62.
+    /// Reads a UE IP Address, or the request to choose one (§8.2.62).
     fn read_ue_address(&mut self, mut field: Field) -> Result<()> {
         let flags = field.u8()?;
         let has = |bit: u8| flags >> bit & 1 != 0;
@@ -199,7 +199,8 @@ impl Pdr {
         Ok(())
     }
 
-    /// §8.2.64. A tunnel is found by its F-TEID, which also tells the IP version.
+    /// Reads an Outer Header Removal (§8.2.64). Its IP version is not needed, since a tunnel is found
+    /// by its F-TEID.
     fn read_removal(&mut self, mut field: Field) -> Result<()> {
         let description = field.u8()?;
         self.removes_container = field.flags() & 1 != 0;

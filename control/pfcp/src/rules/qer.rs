@@ -3,17 +3,18 @@
 use serde::{Deserialize, Serialize};
 
 use super::Rule;
-use crate::fault::{Fault, Result, RuleKind};
+use crate::wire::fault::{Fault, Result, RuleKind};
 use crate::wire::{Field, Group, IeType};
 
-/// Each pair is uplink, then downlink.
+/// A QoS enforcement rule. Each pair has the uplink first.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Qer {
     pub id: u32,
-    /// Names its meters. From one up, since its id leaves no bits to tell them apart.
+    /// The ids of its meters are made of this number, from one up. The QER's own id leaves no bits to
+    /// tell them apart.
     pub slot: u32,
     pub is_closed: [bool; 2],
-    /// In bit/s. Zero is no limit.
+    /// The rates are in bit/s. Zero is no limit.
     pub mbr: [u64; 2],
     pub gbr: [u64; 2],
     pub qfi: Option<u8>,
@@ -58,7 +59,7 @@ impl Rule for Qer {
     }
 }
 
-/// §8.2.8: five bytes each, in kbit/s.
+/// Reads a pair of rates, which have five bytes each and are in kbit/s (§8.2.8).
 fn rates(mut field: Field) -> Result<[u64; 2]> {
     Ok([field.number(5)? * 1000, field.number(5)? * 1000])
 }

@@ -6,16 +6,16 @@ use pipeline_spec::{Filter, Span, limits};
 use serde::{Deserialize, Serialize};
 
 use super::Pdr;
-use crate::fault::{Fault, Result, RuleKind, at_most};
 use crate::flow;
 use crate::wire::Field;
+use crate::wire::fault::{Fault, Result, RuleKind, at_most};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sdf {
     id: Option<u32>,
-    /// It is only an id, and means the filter of that id in another PDR.
+    /// Whether it is only an id, which means the filter of that id in another PDR.
     is_reference: bool,
-    /// For downlink packets. Empty until a reference is resolved.
+    /// These match downlink packets. They are empty until a reference is resolved.
     pub filters: Arc<[Filter]>,
 }
 

@@ -4,11 +4,25 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::UsageReports;
-use crate::requests::ReportNumbers;
 use crate::wire::{IeType, Writer};
 
 /// USAR in the Report Type (TS 29.244 §8.2.21).
 const USAGE: u8 = 2;
+
+/// Usage reports have the sequence numbers below this, and other requests the rest. A stored report
+/// keeps its number in the next run, where no other request may have it.
+pub const SEQUENCES: u32 = 1 << 23;
+
+/// The numbers of the node's usage reports. The last one is stored with the report that has it.
+pub struct ReportNumbers(pub u64);
+
+impl ReportNumbers {
+    /// A report's number, and its PFCP sequence number.
+    pub fn next(&mut self) -> (u64, u32) {
+        self.0 += 1;
+        (self.0, self.0 as u32 % SEQUENCES)
+    }
+}
 
 /// A Session Report Request. It may have arrived although no answer came, so it is sent again
 /// unchanged, also by the node's next run or by its standby.

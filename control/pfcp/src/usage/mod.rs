@@ -5,11 +5,9 @@
 //! two are stored in the session's record, and a report is sent only once it is stored.
 
 mod ledger;
-mod measurement;
 mod polling;
 mod report;
 
-pub use self::ledger::{Ledger, Report};
-pub use self::measurement::Measurement;
+pub use self::ledger::{Ledger, Report, ReportNumbers, SEQUENCES};
 pub use self::polling::Polling;
-pub use self::report::{UsageReports, because};
+pub use self::report::UsageReports;

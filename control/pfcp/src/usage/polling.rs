@@ -93,7 +93,7 @@ impl Polling {
                 continue;
             }
             let pdr = &rules.pdrs[at];
-            let way = rules.way(pdr) as usize;
+            let way = rules.direction(pdr) as usize;
             let traffic = Totals::one_way(way, pdr.counted) - Totals::one_way(way, before);
             self.bytes += traffic.0[way].passed.bytes + traffic.0[way].dropped.bytes;
             self.last_active = Some(now);
@@ -154,7 +154,7 @@ fn fastest(rules: &Rules) -> u64 {
         .map(|pdr| {
             let rates = rules
                 .qers(pdr)
-                .map(|qer| qer.mbr[rules.way(pdr) as usize] / 8);
+                .map(|qer| qer.mbr[rules.direction(pdr) as usize] / 8);
             rates.filter(|&rate| rate > 0).min().unwrap_or(FASTEST)
         });
     of_pdrs.sum::<u64>().clamp(1, FASTEST)

@@ -2,27 +2,9 @@
 
 use pipeline_spec::{Time, Volume};
 
-use super::measurement::Period;
 use crate::limits;
-use crate::rules::{Urr, asks};
+use crate::rules::{Period, Urr, asks, because};
 use crate::wire::{IeType, Writer, timestamp};
-
-/// The Usage Report Trigger (§8.2.41).
-pub mod because {
-    pub const PERIOD: u32 = 1;
-    pub const VOLUME_THRESHOLD: u32 = 1 << 1;
-    pub const TIME_THRESHOLD: u32 = 1 << 2;
-    pub const HOLDING_TIME: u32 = 1 << 3;
-    pub const START: u32 = 1 << 4;
-    pub const STOP: u32 = 1 << 5;
-    pub const QUERY: u32 = 1 << 7;
-    pub const VOLUME_QUOTA: u32 = 1 << 8;
-    pub const TIME_QUOTA: u32 = 1 << 9;
-    pub const LINKED: u32 = 1 << 10;
-    pub const TERMINATION: u32 = 1 << 11;
-    pub const TERMINATION_BY_NODE: u32 = 1 << 17;
-    pub const VALIDITY: u32 = 1 << 19;
-}
 
 /// UAE and UBE in the Usage Information (§8.2.59).
 const AFTER_QOS: u8 = 4;

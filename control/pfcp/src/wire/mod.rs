@@ -4,14 +4,15 @@
 //! work: it copies every IE, and it refuses the empty IEs and the PDRs without a precedence that
 //! real control planes send.
 
+pub mod fault;
 mod numbers;
 mod read;
 mod write;
 
+use self::fault::{Fault, Result};
 pub use self::numbers::{Cause, IeType, MsgType};
 pub use self::read::{Field, Group};
 pub use self::write::Writer;
-use super::fault::{Fault, Result};
 
 pub const VERSION: u8 = 1;
 /// §4.2.2.

@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::IeType;
-use crate::fault::{Cause, Fault, Result};
 use crate::settings::NodeId;
+use crate::wire::fault::{Cause, Fault, Result};
 
 /// A run of IEs whose lengths add up.
 #[derive(Clone, Copy, Default)]
@@ -59,7 +59,7 @@ impl<'a> Group<'a> {
         })
     }
 
-    /// Also those without a value.
+    /// The IEs of one type, including those without a value.
     pub fn all(self, kind: IeType) -> impl Iterator<Item = Field<'a>> {
         let wanted = self.raw().filter(move |&(own, _)| own == kind as u16);
         wanted.map(move |(_, rest)| Field { kind, rest })
@@ -77,7 +77,7 @@ impl<'a> Group<'a> {
         self.all(kind).next().ok_or_else(|| Fault::missing(kind))
     }
 
-    /// Zero without the IE.
+    /// The flags of an IE, or zero if it is absent.
     pub fn flags(self, kind: IeType) -> u32 {
         self.get(kind).map_or(0, Field::flags)
     }
@@ -147,7 +147,7 @@ impl<'a> Field<'a> {
         Ok((u128::from(self.number(8)?) << 64 | u128::from(self.number(8)?)).into())
     }
 
-    /// The first octet is the lowest.
+    /// Reads up to four octets of flags, of which the first has the lowest bits.
     pub fn flags(self) -> u32 {
         let octets = self.rest.iter().take(4).rev();
         octets.fold(0, |flags, &octet| flags << 8 | u32::from(octet))
@@ -174,7 +174,7 @@ impl<'a> Field<'a> {
         Ok(String::from_utf8_lossy(if rest.is_empty() { &dotted } else { bytes }).into())
     }
 
-    /// §8.2.38.
+    /// Reads a Node ID (§8.2.38).
     pub fn node_id(mut self) -> Result<NodeId> {
         match self.u8()? & 0xf {
             0 => Ok(NodeId::Address(self.ipv4()?.into())),

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use pipeline_spec::Teid;
 
 use super::IeType;
-use crate::fault::{Cause, Fault, RuleKind};
 use crate::settings::NodeId;
+use crate::wire::fault::{Cause, Fault, RuleKind};
 
 /// A run of IEs.
 #[derive(Clone, Default)]

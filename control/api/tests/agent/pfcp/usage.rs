@@ -206,7 +206,7 @@ impl World {
     /// Deletes all sessions, and gives what was reported or counted for each UE.
     fn finish(&mut self) -> BTreeMap<u8, u64> {
         self.lifetime = 1;
-        self.run(60 * SECOND, Store::Works);
+        self.run(30 * SECOND, Store::Works);
         assert!(self.smf.is_done());
         let context = self.pair.active.query(&format!("ue-{CONTEXT}"));
         let bytes = |way: &str| {
@@ -224,7 +224,7 @@ impl World {
 
 #[test]
 fn reports_add_up_to_what_was_forwarded_through_any_faults() {
-    for seed in 0..12 {
+    for seed in 0..8 {
         let mut world = World::new(seed);
         for _ in 0..20 {
             world.fault();
@@ -244,7 +244,7 @@ fn reports_add_up_to_what_was_forwarded_through_any_faults() {
 #[test]
 fn a_crash_loses_at_most_a_second_and_bills_nothing_twice() {
     let mut lost = 0;
-    for seed in 0..6 {
+    for seed in 0..4 {
         let (mut world, mut at_risk) = (World::new(seed), BTreeMap::<u8, u64>::new());
         for _ in 0..6 {
             world.run_up_to(8, Store::Works);

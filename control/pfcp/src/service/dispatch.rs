@@ -1,25 +1,23 @@
 //! From a datagram to its procedure (TS 29.244 §6), and back.
 
-mod association;
-mod report;
-mod session;
-
 use kedge_core::store::Class;
 use pipeline_spec::GTPU_PORT;
 
-use super::fault::{Cause, Fault, Result};
-use super::replies::Replies;
-use super::wire::{self, IeType, Message, MsgType, VERSION, Writer};
-use super::{Batch, Count, Datagram, Path, Pfcp, Plane, Seid, Standing, heartbeat};
+use super::{Pfcp, Standing};
+use crate::counts::Count;
+use crate::replies::Replies;
+use crate::wire::fault::{Cause, Fault, Result};
+use crate::wire::{self, IeType, Message, MsgType, VERSION, Writer};
+use crate::{Batch, Datagram, Path, Plane, Seid, heartbeat};
 
 /// A response without its header.
 #[derive(Default)]
-struct Response {
+pub(super) struct Response {
     /// The peer's SEID, as far as it is known.
-    remote_seid: u64,
+    pub remote_seid: u64,
     /// The session that the request has changed.
-    changed: Option<Seid>,
-    ies: Writer,
+    pub changed: Option<Seid>,
+    pub ies: Writer,
 }
 
 impl Pfcp {

@@ -4,10 +4,12 @@ use std::net::IpAddr;
 
 use pipeline_spec::{Event, RuleId, Time};
 
-use super::rules::{FarAction, Urr, find};
-use super::sessions::Session;
-use super::wire::{IeType, Writer};
-use super::{Count, Pfcp, Plane, seid_of};
+use super::Pfcp;
+use crate::counts::Count;
+use crate::rules::{FarAction, Urr, find};
+use crate::sessions::Session;
+use crate::wire::{IeType, Writer};
+use crate::{Plane, seid_of};
 
 /// The Report Type (TS 29.244 §8.2.21).
 const DOWNLINK_DATA: u8 = 1;

@@ -1,15 +1,16 @@
 //! Putting a session's rules in force, and taking them out, through the core's transaction.
 
+use kedge_core::Rejection;
 use kedge_core::slicing::{Arp, Guarantee};
-use kedge_core::{Rejection, Resource};
 use pipeline_spec::{self as spec, Ingress, MeterId, Node, Refusal, TunnelKey};
 
-use super::compile::Compiler;
-use super::fault::{Fault, Result, RuleKind};
-use super::rules::{Pdr, Rules};
-use super::sessions::Session;
-use super::treatments::Treatment;
-use super::{Count, Pfcp, Plane, Seid, session_id};
+use super::Pfcp;
+use crate::compile::Compiler;
+use crate::counts::Count;
+use crate::rules::{Pdr, Rules};
+use crate::sessions::{Held, Session};
+use crate::wire::fault::{Fault, Result, RuleKind};
+use crate::{Plane, Seid, session_id};
 
 /// PFCP carries no ARP: pre-emption is the control plane's and the radio's matter.
 const NO_PREEMPTION: Arp = Arp {
@@ -17,13 +18,6 @@ const NO_PREEMPTION: Arp = Arp {
     may_preempt: false,
     vulnerable: false,
 };
-
-/// What a session keeps from being removed.
-#[derive(Default)]
-pub struct Held {
-    resources: Vec<Resource>,
-    treatments: Vec<Treatment>,
-}
 
 impl Pfcp {
     /// Replaces the session's rules in the data plane with `rules`, or changes nothing.
@@ -48,7 +42,7 @@ impl Pfcp {
 
         let mut tx = plane.core.begin();
         for (position, treatment) in treated {
-            compiled.rules[position].policy = Some(self.treatments.stage(&mut tx, &treatment)?);
+            compiled.rules[position].policy = Some(self.policies.stage(&mut tx, &treatment)?);
             held.treatments.push(treatment);
         }
         for old in forgotten.iter().filter_map(|&seid| self.sessions.get(seid)) {
@@ -64,8 +58,8 @@ impl Pfcp {
         tx.commit().map_err(|rejection| explain(rejection, rules))?;
         drop(tx);
 
-        self.treatments.hold(&held.treatments);
-        (self.treatments).release(&std::mem::replace(&mut session.held, held).treatments);
+        self.policies.hold(&held.treatments);
+        (self.policies).release(&std::mem::replace(&mut session.held, held).treatments);
         for seid in forgotten {
             if let Some(old) = self.sessions.take(seid) {
                 self.drop_lost(plane, *old);
@@ -137,7 +131,7 @@ impl Pfcp {
             self.peers.count_sessions(session.peer, -1);
         }
         session.rules = Rules::default();
-        (self.treatments).release(&std::mem::take(&mut session.held).treatments);
+        (self.policies).release(&std::mem::take(&mut session.held).treatments);
     }
 }
 

@@ -5,13 +5,15 @@ use std::net::IpAddr;
 
 use kedge_core::store::Class;
 
+use super::Pfcp;
 use crate::choose::tunnel_addresses;
-use crate::fault::{Cause, Fault, Result};
+use crate::counts::Count;
 use crate::peers::{Association, PeerId};
 use crate::requests::Requests;
 use crate::rules::Side;
+use crate::wire::fault::{Cause, Fault, Result};
 use crate::wire::{Field, Group, IeType, Message, Writer};
-use crate::{Count, Path, Pfcp, Plane, heartbeat, limits};
+use crate::{Path, Plane, heartbeat, limits};
 
 /// UP Function Features (§8.2.25): DDND, FTUP; EMPU, QUOAC, FRRT; MNOP, BUNDL; VTIME, IP6PL.
 const FEATURES: [u8; 4] = [0x12, 0x29, 0x50, 0x24];

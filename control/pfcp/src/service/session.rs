@@ -1,14 +1,16 @@
 //! Establishing, modifying and deleting a session (TS 29.244 §6.3), each whole or not at all.
 
-use super::Response;
+use super::Pfcp;
+use super::dispatch::Response;
+use super::install::withdraw;
 use crate::choose::Chooser;
-use crate::fault::{Fault, Result, RuleKind};
-use crate::install::withdraw;
-use crate::rules::{Rules, Urr, find, flag};
+use crate::counts::Count;
+use crate::rules::{Rules, Urr, because, find, flag};
 use crate::sessions::Session;
-use crate::usage::{UsageReports, because};
+use crate::usage::UsageReports;
+use crate::wire::fault::{Fault, Result, RuleKind};
 use crate::wire::{Group, IeType, Writer};
-use crate::{Count, Path, Pfcp, Plane, Seid, limits};
+use crate::{Path, Plane, Seid, limits};
 
 /// RESTI in the PFCPSEReq-Flags (§8.2.136).
 const RESTORATION: u32 = 1;

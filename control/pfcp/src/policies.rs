@@ -11,10 +11,10 @@ use pipeline_spec::{
     SessionId, Step, SubscriberId, Table, TableId, TableRule, limits as plane,
 };
 
-use super::fault::{Fault, Result};
 use super::{limits, session_id};
+use crate::wire::fault::{Fault, Result};
 
-/// Below the tables of the interfaces, and above those of FPC's policies.
+/// These tables are below those of the interfaces, and above those of FPC's policies.
 const FIRST_TABLE: usize = plane::TABLES - plane::INTERFACES - limits::TREATMENTS;
 /// The sessions for copies have addresses that no packet has (RFC 6666), in the instance that is
 /// given out last.
@@ -24,13 +24,13 @@ const INSTANCE: InstanceId = InstanceId(plane::INSTANCES as u16 - 1);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Treatment {
     pub dscp: Option<u8>,
-    /// Each with the DSCP of its outer header.
+    /// The tunnels that get a copy, each with the DSCP of its outer header.
     pub copies: Vec<(RemoteTunnel, Option<u8>)>,
 }
 
 #[derive(Default)]
-pub struct Treatments {
-    /// The number of each, and how many rules have it.
+pub struct Policies {
+    /// The number of each treatment, and how many rules have it.
     known: HashMap<Treatment, (usize, usize)>,
     free: Vec<usize>,
     /// Whether some may have no rule.
@@ -46,7 +46,7 @@ fn copy_sessions(number: usize) -> impl Iterator<Item = SessionId> {
     (number * limits::COPIES..).map(|own| session_id(own as u64))
 }
 
-impl Treatments {
+impl Policies {
     /// The policy for a rule of the transaction. Its table is staged too, unless it is in use.
     pub fn stage(&mut self, tx: &mut Transaction, treatment: &Treatment) -> Result<Policy> {
         if !self.known.contains_key(treatment) {

@@ -10,13 +10,14 @@ use kedge_model::Error;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::Pfcp;
 use super::install::withdraw;
-use super::peers::{Association, PeerId};
-use super::requests::Requests;
-use super::rules::Rules;
-use super::sessions::Session;
-use super::usage::Report;
-use super::{NodeId, Path, Pfcp, Plane, Seid, limits, replies};
+use crate::peers::{Association, PeerId};
+use crate::requests::Requests;
+use crate::rules::Rules;
+use crate::sessions::Session;
+use crate::usage::Report;
+use crate::{NodeId, Path, Plane, Seid, limits, replies};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]

@@ -5,7 +5,8 @@ use std::time::Duration;
 use kedge_core::usage::AccountId;
 use pipeline_spec::{SessionId, Time};
 
-use super::{Pfcp, Plane, Seid, Standing, session_id};
+use super::{Pfcp, Standing};
+use crate::{Plane, Seid, session_id};
 
 const QUICKLY_WRITTEN: usize = 2048;
 /// A stop waits for the next answer for T1, but never longer than this.

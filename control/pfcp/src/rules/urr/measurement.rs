@@ -1,4 +1,4 @@
-//! What a URR has measured, and when it must report (TS 29.244 §5.2.2).
+//! What a URR has measured (TS 29.244 §5.2.2).
 
 use std::time::Duration;
 
@@ -6,17 +6,13 @@ use kedge_core::usage::{AccountId, Totals};
 use pipeline_spec::{Time, Volume};
 use serde::{Deserialize, Serialize};
 
-use super::because;
-use crate::rules::{Urr, Volumes, asks};
+use super::{Urr, because};
 use crate::{Seid, session_id};
 
-/// Traffic has stopped after this long without a packet, where the URR gives no time itself.
-const STOP_TIME: Duration = Duration::from_secs(10);
-
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Spent {
-    bytes: [u64; 2],
-    time: Duration,
+pub(super) struct Spent {
+    pub(super) bytes: [u64; 2],
+    pub(super) time: Duration,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -26,24 +22,24 @@ pub struct Measurement {
     /// The time of the last report, or of the start. `None` until the URR is in force.
     since: Option<Time>,
     /// What has been measured since then.
-    unreported: Spent,
+    pub(super) unreported: Spent,
     packets: [u64; 2],
-    first_and_last: Option<(Time, Time)>,
-    of_threshold: Spent,
-    of_quota: Spent,
+    pub(super) first_and_last: Option<(Time, Time)>,
+    pub(super) of_threshold: Spent,
+    pub(super) of_quota: Spent,
     /// The time of the last packet, or else of the last grant.
-    last_active: Time,
+    pub(super) last_active: Time,
     /// While time is being measured, up to when it has been added.
-    clock: Option<Time>,
-    next_period: Option<Time>,
-    expiry: Option<Time>,
-    is_flowing: bool,
+    pub(super) clock: Option<Time>,
+    pub(super) next_period: Option<Time>,
+    pub(super) expiry: Option<Time>,
+    pub(super) is_flowing: bool,
     /// Whether a packet has come since the triggers were last checked.
-    has_news: bool,
+    pub(super) has_news: bool,
     /// Whether there is no quota, so that packets are not forwarded.
     pub is_blocked: bool,
     /// Whether the lack of quota has triggered a report.
-    is_told: bool,
+    pub(super) is_told: bool,
     /// Format 1 lacks it.
     #[serde(default, skip_serializing_if = "Books::is_empty")]
     pub books: Books,
@@ -59,7 +55,7 @@ pub struct Books {
     /// What QoS enforcement has dropped since the last report, if the URR has MBQE.
     dropped: [Volume; 2],
     /// The triggers that have come up, and are not in a report yet.
-    triggers: u32,
+    pub(super) triggers: u32,
     /// Whether another URR reports the same traffic after QoS enforcement, as with free5GC.
     pub has_twin: bool,
 }
@@ -195,7 +191,8 @@ impl Urr {
         true
     }
 
-    fn tick(&mut self, now: Time) {
+    /// Adds the time that has passed, as far as it is being measured.
+    pub(super) fn tick(&mut self, now: Time) {
         let count = &mut self.count;
         if let Some(last) = count.clock {
             let stop = self.idle_time.map(|idle| count.last_active + idle);
@@ -203,126 +200,6 @@ impl Urr {
             count.spend(|spent| spent.time += end - last);
             count.clock = (end == now).then_some(now);
         }
-    }
-
-    fn used_up(&self, spent: Spent) -> u32 {
-        let volume = self.volume_quota.left(spent.bytes) == Some(0);
-        let time = self.time_quota.is_some_and(|quota| spent.time >= quota);
-        when(volume, because::VOLUME_QUOTA) | when(time, because::TIME_QUOTA)
-    }
-
-    fn thresholds(&self) -> (Volumes, Option<Duration>) {
-        let volume = self
-            .asks(asks::VOLUME_THRESHOLD)
-            .then_some(self.volume_threshold);
-        let time = (self.time_threshold).filter(|_| self.asks(asks::TIME_THRESHOLD));
-        (volume.unwrap_or_default(), time)
-    }
-
-    /// When the period ends, the traffic counts as stopped, the quota has been held too long, and
-    /// the quota expires.
-    fn timers(&self) -> [Option<Time>; 4] {
-        let count = &self.count;
-        let stop = count.last_active + self.idle_time.unwrap_or(STOP_TIME);
-        let held = self.holding_time.map(|time| count.last_active + time);
-        [
-            count.next_period.filter(|_| self.asks(asks::PERIOD)),
-            (count.is_flowing && self.asks(asks::STOP)).then_some(stop),
-            held.filter(|_| !count.is_blocked && self.asks(asks::HOLDING_TIME)),
-            count.expiry.filter(|_| !count.is_blocked),
-        ]
-    }
-
-    /// Notes the triggers for which it must report. It may run out of quota here.
-    pub fn check_triggers(&mut self, now: Time) {
-        self.tick(now);
-        let timers = self.timers().map(|at| at.is_some_and(|at| at <= now));
-        let [period_ends, stops, is_held, expires] = timers;
-        let (volume, time) = self.thresholds();
-        let (spent, has_news) = (self.count.of_threshold, self.count.has_news);
-        let starts = has_news && !self.count.is_flowing;
-        let mut due = when(period_ends && !self.is_paused, because::PERIOD)
-            | when(
-                volume.left(spent.bytes) == Some(0),
-                because::VOLUME_THRESHOLD,
-            )
-            | when(
-                time.is_some_and(|time| spent.time >= time),
-                because::TIME_THRESHOLD,
-            )
-            | when(starts && self.asks(asks::START), because::START)
-            | when(stops, because::STOP);
-        let ends = self.used_up(self.count.of_quota)
-            | when(is_held, because::HOLDING_TIME)
-            | when(expires, because::VALIDITY);
-
-        let count = &mut self.count;
-        (count.is_flowing, count.has_news) = ((count.is_flowing || has_news) && !stops, false);
-        if let (true, Some(end), Some(period)) = (period_ends, count.next_period, self.period) {
-            count.next_period = Some(if end + period > now { end } else { now } + period);
-        }
-        // A quota that was zero from the start is reported once there is traffic for it.
-        if ends != 0 && !count.is_told && (has_news || !count.is_blocked) {
-            due |= if count.is_blocked && due != 0 {
-                0
-            } else {
-                ends
-            };
-            (count.is_blocked, count.is_told, count.clock) = (true, true, None);
-            count.is_flowing &= !is_held;
-        }
-        count.books.triggers |= due;
-        // The report may have to wait, and the next threshold counts from here meanwhile.
-        if due & (because::VOLUME_THRESHOLD | because::TIME_THRESHOLD) != 0 {
-            count.of_threshold = Spent::default();
-        }
-    }
-
-    /// Triggers a last report if it has anything to tell.
-    pub fn terminate(&mut self, now: Time) {
-        self.tick(now);
-        let count = &mut self.count;
-        if count.first_and_last.is_some()
-            || self.measures_time && count.unreported.time.as_secs() > 0
-        {
-            count.books.triggers |= because::TERMINATION_BY_NODE;
-        }
-    }
-
-    pub fn owes_report(&self) -> bool {
-        self.count.books.triggers != 0
-    }
-
-    pub fn take_triggers(&mut self) -> u32 {
-        std::mem::take(&mut self.count.books.triggers)
-    }
-
-    /// When a trigger is next due if no packet comes.
-    pub fn next_timer(&self, now: Time) -> Option<Time> {
-        let count = &self.count;
-        let limits = [
-            (self.thresholds().1, count.of_threshold),
-            (self.time_quota, count.of_quota),
-        ];
-        let reached = limits.map(|(limit, spent)| {
-            let left = limit?.saturating_sub(spent.time);
-            count.clock.map(|_| now + left)
-        });
-        self.timers().into_iter().chain(reached).flatten().min()
-    }
-
-    /// How many more bytes make a trigger due.
-    pub fn bytes_left(&self) -> Option<u64> {
-        let count = &self.count;
-        let awaits_start = self.asks(asks::START) && !count.is_flowing;
-        let awaits_packet = awaits_start || count.is_blocked && !count.is_told;
-        let quota = self.volume_quota.left(count.of_quota.bytes);
-        let left = [
-            self.thresholds().0.left(count.of_threshold.bytes),
-            quota.filter(|_| !count.is_blocked),
-            awaits_packet.then_some(1),
-        ];
-        left.into_iter().flatten().min()
     }
 
     /// Gives what it has measured for a report with this trigger, and measures afresh.
@@ -348,8 +225,4 @@ impl Urr {
             first_and_last: count.first_and_last.take(),
         }
     }
-}
-
-fn when(holds: bool, trigger: u32) -> u32 {
-    if holds { trigger } else { 0 }
 }

@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display};
 
-pub use super::wire::Cause;
-use super::wire::IeType;
+pub use super::Cause;
+use super::IeType;
 
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -22,7 +22,7 @@ pub struct Fault {
     pub cause: Cause,
     pub offending: Option<IeType>,
     pub rule: Option<(RuleKind, u32)>,
-    /// For the log: PFCP has no place for it.
+    /// The reason goes to the log, since a response has no place for it.
     why: String,
 }
 
@@ -64,7 +64,7 @@ impl Fault {
         Self::new(Cause::NoResourcesAvailable, why)
     }
 
-    /// The innermost rule counts.
+    /// Names the rule at fault, unless one is named already.
     pub fn in_rule(mut self, kind: RuleKind, id: impl Into<u32>) -> Self {
         self.rule.get_or_insert((kind, id.into()));
         self

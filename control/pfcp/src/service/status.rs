@@ -1,89 +1,19 @@
 //! What `kedge show pfcp` tells.
 
-use std::net::SocketAddr;
-use std::time::Duration;
-
 use kedge_core::Core;
 use kedge_core::inspect::{SessionKeys, SessionTable};
 use kedge_model::proto::{
-    ListPfcpSessionsRequest, PfcpAssociation, PfcpCount, PfcpPdr, PfcpSession, PfcpSessionPage,
-    PfcpStatus, TraceRequest,
+    ListPfcpSessionsRequest, PfcpAssociation, PfcpPdr, PfcpSession, PfcpSessionPage, PfcpStatus,
+    TraceRequest,
 };
 use kedge_model::{Error, limits};
-use pipeline_spec::{CounterId, Pipeline, RuleId, Time};
+use pipeline_spec::{CounterId, Pipeline, RuleId};
 
-use super::fault::Fault;
-use super::rules::{FarAction, Pdr, Rules};
-use super::wire::MsgType;
-use super::{Pfcp, Seid, session_id};
+use super::Pfcp;
+use crate::rules::{FarAction, Pdr, Rules};
+use crate::{Seid, session_id};
 
 const DEFAULT_PAGE: usize = 1000;
-/// Refusals that are logged in one second. The others are only counted.
-const LOGGED: u32 = 10;
-
-macro_rules! counts {
-    ($($variant:ident $name:literal $meaning:literal)*) => {
-        #[derive(Clone, Copy)]
-        pub enum Count { $($variant),* }
-        const COUNTS: &[(&str, &str)] = &[$(($name, $meaning)),*];
-    };
-}
-
-counts! {
-    Heartbeats "heartbeats" "heartbeat requests answered"
-    RequestsAccepted "requests_accepted" "other requests carried out"
-    RequestsRefused "requests_refused" "requests answered with an error cause"
-    RequestsRepeated "requests_repeated" "retransmitted requests, answered as before"
-    PeerNotAllowed "peer_not_allowed" "datagrams from outside [pfcp] peers"
-    NotActive "not_active" "datagrams that came while the node was a standby, or was draining"
-    QueueFull "queue_full" "datagrams that found no room to wait for the control thread"
-    Malformed "malformed" "messages too broken to answer"
-    WrongVersion "wrong_version" "messages of another PFCP version"
-    UnknownMessage "unknown_message" "messages of a type that a user plane does not take"
-    UnexpectedResponses "unexpected_responses" "responses to no request that is open"
-    SessionsEstablished "sessions_established" "sessions established"
-    SessionsDiscarded "sessions_discarded" "sessions deleted because their peer lost or released them"
-    ReportsSent "reports_sent" "session and node reports sent"
-    ReportsLost "reports_lost" "reports that were given up, or found no room to wait"
-    Retransmissions "retransmissions" "reports and heartbeats sent again"
-    PeerRestarts "peer_restarts" "times that a control plane had restarted"
-    PeerFailures "peer_failures" "times that a control plane stopped answering heartbeats"
-    KernelGpdusSent "kernel_gpdus_sent" "G-PDUs sent to a control plane through the kernel"
-    KernelGpdusReceived "kernel_gpdus_received" "G-PDUs taken from a control plane through the kernel"
-    KernelGpdusDropped "kernel_gpdus_dropped" "G-PDUs on the kernel's way that no rule was for"
-    SendFailures "send_failures" "datagrams that the kernel would not send"
-}
-
-#[derive(Default)]
-pub struct Counts {
-    counts: [u64; COUNTS.len()],
-    /// Until when the refusals logged so far count, and how many they are.
-    logged: (Time, u32),
-    last_refusal: Option<String>,
-}
-
-impl Counts {
-    pub fn add(&mut self, count: Count) {
-        self.add_many(count, 1);
-    }
-
-    pub fn add_many(&mut self, count: Count, more: usize) {
-        self.counts[count as usize] += more as u64;
-    }
-
-    pub fn refusal(&mut self, now: Time, from: SocketAddr, request: MsgType, fault: &Fault) {
-        self.add(Count::RequestsRefused);
-        if now >= self.logged.0 {
-            self.logged = (now + Duration::from_secs(1), 0);
-        }
-        let text = format!("{request:?} from {from}: {fault}");
-        if self.logged.1 < LOGGED {
-            self.logged.1 += 1;
-            tracing::warn!("PFCP: refused {text}");
-        }
-        self.last_refusal = Some(text);
-    }
-}
 
 impl Pfcp {
     pub fn status(&self) -> PfcpStatus {
@@ -94,18 +24,12 @@ impl Pfcp {
             reachable: own.requests.is_reachable,
             sessions: own.sessions as u64,
         });
-        let counts = COUNTS.iter().zip(self.counts.counts);
-        let counts = counts.map(|(&(name, meaning), count)| PfcpCount {
-            name: name.into(),
-            count,
-            meaning: meaning.into(),
-        });
         PfcpStatus {
             enabled: true,
             recovery_time_stamp: self.recovery_time_stamp,
             sessions: self.sessions.len() as u64,
             associations: associations.collect(),
-            counts: counts.collect(),
+            counts: self.counts.all(),
             last_refusal: self.counts.last_refusal.clone(),
         }
     }
@@ -151,7 +75,7 @@ impl Pfcp {
 
 fn describe(pipeline: &dyn Pipeline, seid: Seid, rules: &Rules, pdr: &Pdr) -> PfcpPdr {
     let usage = pipeline.usage(session_id(seid), CounterId(pdr.id.into()));
-    let (usage, way) = (usage.unwrap_or_default(), rules.way(pdr) as usize);
+    let (usage, way) = (usage.unwrap_or_default(), rules.direction(pdr) as usize);
     let (far, qers) = (rules.acting_far(pdr), rules.qers(pdr));
     let action = match far.map(|far| far.action) {
         None => "no-quota",
@@ -195,7 +119,7 @@ impl SessionTable for Pfcp {
 
     fn counters(&self, seid: Seid) -> Option<Vec<(CounterId, kedge_model::Direction)>> {
         let rules = &self.sessions.get(seid)?.rules;
-        let direction = |pdr| kedge_model::Direction::BOTH[rules.way(pdr) as usize];
+        let direction = |pdr| rules.direction(pdr);
         let counters = rules
             .pdrs
             .iter()

@@ -2,14 +2,16 @@
 
 use kedge_core::store::Class;
 
-use crate::fault::Cause;
+use super::{Pfcp, Standing};
+use crate::counts::Count;
 use crate::rules::{Rule, flag};
 use crate::sessions::Session;
+use crate::wire::fault::Cause;
 use crate::wire::{Group, IeType, Message};
-use crate::{Count, Path, Pfcp, Plane, Standing, heartbeat};
+use crate::{Path, Plane, heartbeat};
 
 impl Pfcp {
-    pub(crate) fn send_requests(&mut self, plane: &mut Plane) {
+    pub(super) fn send_requests(&mut self, plane: &mut Plane) {
         let (now, settings, counts) = (plane.now, &self.settings, &mut self.counts);
         if now < self.peers.due {
             return;

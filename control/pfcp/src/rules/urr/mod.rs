@@ -1,13 +1,18 @@
 //! Usage reporting rules (TS 29.244 §7.5.2.4). What they measure is in [`Measurement`].
 
+mod measurement;
+mod triggers;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::measurement::Measurement;
+pub use self::measurement::Period;
+pub use self::triggers::because;
 use super::Rule;
-use crate::fault::{Fault, Result, RuleKind, at_most};
 use crate::limits;
-use crate::usage::Measurement;
+use crate::wire::fault::{Fault, Result, RuleKind, at_most};
 use crate::wire::{Field, Group, IeType};
 
 /// The Reporting Triggers (§8.2.19).
@@ -22,11 +27,11 @@ pub mod asks {
     pub const VOLUME_QUOTA: u32 = 1 << 8;
     pub const TIME_QUOTA: u32 = 1 << 9;
     pub const VALIDITY: u32 = 1 << 15;
-    /// Dropped traffic, envelopes, MAC addresses, events, multicast and End Markers.
+    /// The triggers for dropped traffic, envelopes, MAC addresses, events, multicast and End Markers.
     pub const UNSUPPORTED: u32 = 1 << 6 | 0x1f << 10 | 3 << 16;
 }
 
-/// Bytes in all, uplink and downlink (§8.2.13).
+/// Limits on the total, the uplink and the downlink bytes (§8.2.13).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volumes([Option<u64>; 3]);
 
@@ -37,7 +42,7 @@ impl Volumes {
         Ok(Self([part(1)?, part(2)?, part(4)?]))
     }
 
-    /// The bytes up to the nearest of them, if there is any.
+    /// The bytes that are left up to the nearest limit, if there is any.
     pub fn left(self, [up, down]: [u64; 2]) -> Option<u64> {
         let pairs = self.0.into_iter().zip([up + down, up, down]);
         let left = pairs.filter_map(|(limit, used)| Some(limit?.saturating_sub(used)));
@@ -75,9 +80,9 @@ pub struct Urr {
     pub is_paused: bool,
     pub starts_at_once: bool,
     pub counts_packets: bool,
-    /// It reports whenever one of these does.
+    /// The URR reports whenever one of these URRs does.
     pub linked: Vec<u32>,
-    /// Takes the packets while there is no quota.
+    /// This FAR takes the packets while there is no quota.
     pub quota_far: Option<u32>,
     #[serde(skip)]
     pub renewed: Renewed,
