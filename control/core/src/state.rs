@@ -25,14 +25,14 @@ pub struct Rights {
 }
 
 pub struct Core {
-    pub node: Node,
+    pub(crate) node: Node,
     addresses: HashSet<IpAddr>,
-    pub pipeline: Box<dyn Pipeline>,
+    pub(crate) pipeline: Box<dyn Pipeline>,
     /// The node's own data trees that are in force: slices, ACLs and routing.
-    pub trees: DataTrees,
-    pub compiled: Compiled,
+    pub(crate) trees: DataTrees,
+    pub(crate) compiled: Compiled,
     pub tree_log: TreeLog,
-    pub reservations: Reservations,
+    pub(crate) reservations: Reservations,
     pub(crate) grants: Grants,
     pub(crate) sessions: Sessions,
     pub claims: Claims,

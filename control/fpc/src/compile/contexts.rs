@@ -30,16 +30,25 @@ pub struct SessionContexts {
 
 impl SessionContexts {
     pub fn load(state: &State, parent: &Key) -> Result<Self> {
+        Self::load_with(state, parent, None)
+    }
+
+    /// `decoded` is the parent context, if the caller has it already.
+    pub fn load_with(state: &State, parent: &Key, mut decoded: Option<Context>) -> Result<Self> {
         let mut members = Vec::with_capacity(1);
         for key in std::iter::once(parent).chain(state.children(parent)) {
             if members.len() == limits::BEARERS {
                 let error = Error::limit(limits::BEARERS, "bearers in a session");
                 return Err(error.at(key.path()));
             }
-            members.extend(state.record(key).map(|record| Member {
-                key: key.clone(),
-                serial: record.serial,
-                context: yang::decode(&record.bytes),
+            members.extend(state.record(key).map(|record| {
+                Member {
+                    key: key.clone(),
+                    serial: record.serial,
+                    context: decoded
+                        .take()
+                        .unwrap_or_else(|| yang::decode(&record.bytes)),
+                }
             }));
         }
         Ok(Self { members })

@@ -51,7 +51,15 @@ pub fn operate(
             if op.targets.is_empty() && named.is_empty() {
                 return Err(Error::missing("there are none").at("targets").at(CONFIGURE));
             }
-            let selected = select_targets(edit.view(), tenant, &op.targets, &named, is_query)?;
+            // A query's limit counts its targets together. A deletion pauses between its targets.
+            let (together, singly) =
+                op.targets
+                    .split_at(if is_query { op.targets.len() } else { 0 });
+            let mut selected = select_targets(edit.view(), tenant, together, &named, is_query)?;
+            for target in singly.chunks(1) {
+                selected.extend(select_targets(edit.view(), tenant, target, &[], false)?);
+                edit.tx.step();
+            }
             match is_query {
                 true => reply.found = Some(read(edit.view(), &selected, true)?.into()),
                 false => delete(edit, selected)?,

@@ -17,6 +17,7 @@ const SLOTS: u32 = 1 << 24;
 
 /// Brings the session of this context in line with the state: puts it, or removes it.
 pub fn install(edit: &mut Edit, serial: Serial, work: &mut Work) -> Result<()> {
+    let decoded = edit.state.take_decoded(serial);
     let is_parent = |key: &_| {
         edit.state
             .record(key)
@@ -24,7 +25,7 @@ pub fn install(edit: &mut Edit, serial: Serial, work: &mut Work) -> Result<()> {
     };
     let parent = edit.state.key(serial).filter(|key| is_parent(key));
     let contexts = parent
-        .map(|key| SessionContexts::load(&edit.state, key))
+        .map(|key| SessionContexts::load_with(edit.state, key, decoded))
         .transpose()?;
     let bearers = contexts
         .as_ref()

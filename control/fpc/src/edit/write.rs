@@ -105,12 +105,12 @@ pub fn write_contexts<'a>(
                 header.instructions.as_ref(),
             ));
         }
-        let mut context = merge_context(edit, header, &key, context)?;
-        edit.put(key, &context);
+        let context = merge_context(edit, header, &key, context)?;
         replies.push(Context {
-            context_id: context.context_id.take(),
+            context_id: context.context_id.clone(),
             ..Context::default()
         });
+        edit.state.put_context(&mut edit.tx.claims, key, context);
     }
     for (position, key, own, of_operation) in commands {
         edit.tx.step();

@@ -2,80 +2,91 @@
 
 use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
+use std::hash::Hash;
 
 use foldhash::HashMap;
 use kedge_core::Resource;
 use kedge_model::Serial;
+use pipeline_spec::SubscriberId;
 
 use super::Link;
 
 /// The entities that hold a link. Most links have one holder, which then needs no allocation.
 enum Holders {
     One(Serial),
-    Many(BTreeSet<Serial>),
+    #[expect(clippy::box_collection, reason = "it halves the size of an entry")]
+    Many(Box<BTreeSet<Serial>>),
+}
+
+fn add<K: Eq + Hash>(table: &mut HashMap<K, Holders>, key: K, holder: Serial) {
+    match table.entry(key).or_insert(Holders::One(holder)) {
+        Holders::Many(all) => drop(all.insert(holder)),
+        Holders::One(only) if *only == holder => {}
+        holders @ &mut Holders::One(first) => {
+            *holders = Holders::Many(Box::new([first, holder].into()));
+        }
+    }
+}
+
+fn remove<K: Eq + Hash>(table: &mut HashMap<K, Holders>, key: K, holder: Serial) {
+    let Entry::Occupied(mut entry) = table.entry(key) else {
+        return;
+    };
+    let was_last = match entry.get_mut() {
+        Holders::One(only) => *only == holder,
+        Holders::Many(all) => all.remove(&holder) && all.is_empty(),
+    };
+    if was_last {
+        entry.remove();
+    }
 }
 
 #[derive(Default)]
 pub struct Index {
     links: HashMap<Link, Holders>,
-    /// Links into the node's own trees, apart so that they can be listed.
-    resources: HashMap<Link, Holders>,
+    /// Slices and routing instances are kept apart so that they can be listed.
+    resources: HashMap<Resource, Holders>,
+    /// Nearly every context has a subscriber, so those have a table with small entries.
+    subscribers: HashMap<SubscriberId, Holders>,
 }
 
 impl Index {
-    fn table(&self, link: &Link) -> &HashMap<Link, Holders> {
+    fn get(&self, link: &Link) -> Option<&Holders> {
         match link {
-            Link::Resource(_) => &self.resources,
-            _ => &self.links,
-        }
-    }
-
-    fn entry(&mut self, link: Link) -> Entry<'_, Link, Holders> {
-        match link {
-            Link::Resource(_) => self.resources.entry(link),
-            _ => self.links.entry(link),
+            Link::Resource(resource) => self.resources.get(resource),
+            Link::Subscriber(id) => self.subscribers.get(id),
+            _ => self.links.get(link),
         }
     }
 
     pub fn add(&mut self, link: &Link, holder: Serial) {
-        for link in with_fallback(link) {
-            match self.entry(link).or_insert(Holders::One(holder)) {
-                Holders::Many(all) => drop(all.insert(holder)),
-                Holders::One(only) if *only == holder => {}
-                holders @ &mut Holders::One(first) => {
-                    *holders = Holders::Many([first, holder].into());
-                }
-            }
+        match link {
+            Link::Resource(resource) => add(&mut self.resources, resource.clone(), holder),
+            Link::Subscriber(id) => add(&mut self.subscribers, *id, holder),
+            _ => with_fallback(link).for_each(|link| add(&mut self.links, link, holder)),
         }
     }
 
     pub fn remove(&mut self, link: &Link, holder: Serial) {
-        for link in with_fallback(link) {
-            let Entry::Occupied(mut entry) = self.entry(link) else {
-                continue;
-            };
-            let was_last = match entry.get_mut() {
-                Holders::One(only) => *only == holder,
-                Holders::Many(all) => all.remove(&holder) && all.is_empty(),
-            };
-            if was_last {
-                entry.remove();
-            }
+        match link {
+            Link::Resource(resource) => remove(&mut self.resources, resource.clone(), holder),
+            Link::Subscriber(id) => remove(&mut self.subscribers, *id, holder),
+            _ => with_fallback(link).for_each(|link| remove(&mut self.links, link, holder)),
         }
     }
 
     /// The serials of the entities that hold a link, oldest first.
     pub fn holders<'a>(&'a self, link: &Link) -> impl Iterator<Item = Serial> + use<'a> {
-        let (one, many) = match self.table(link).get(link) {
+        let (one, many) = match self.get(link) {
             Some(Holders::One(only)) => (Some(*only), None),
-            Some(Holders::Many(all)) => (None, Some(all)),
+            Some(Holders::Many(all)) => (None, Some(&**all)),
             None => (None, None),
         };
         one.into_iter().chain(many.into_iter().flatten().copied())
     }
 
     pub fn holds(&self, link: &Link, holder: Serial) -> bool {
-        match self.table(link).get(link) {
+        match self.get(link) {
             Some(Holders::One(only)) => *only == holder,
             Some(Holders::Many(all)) => all.contains(&holder),
             None => false,
@@ -83,19 +94,16 @@ impl Index {
     }
 
     pub fn is_held(&self, link: &Link) -> bool {
-        self.table(link).contains_key(link)
+        self.get(link).is_some()
     }
 
     /// The slices and instances that are named.
     pub fn resources(&self) -> impl Iterator<Item = &Resource> {
-        self.resources.keys().filter_map(|link| match link {
-            Link::Resource(own) => Some(own),
-            _ => None,
-        })
+        self.resources.keys()
     }
 
     pub fn len(&self) -> usize {
-        self.links.len() + self.resources.len()
+        self.links.len() + self.resources.len() + self.subscribers.len()
     }
 }
 

@@ -22,6 +22,9 @@ use self::homes::Homes;
 /// The serial of the tenant `default`, in a store that has never changed it.
 const FIRST_SERIAL: Serial = 1;
 
+/// The most contexts that are kept decoded. Each takes about a kilobyte.
+const DECODED: usize = 2048;
+
 static LINK_HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
 
 pub struct Record {
@@ -68,6 +71,8 @@ pub struct State {
     undo: Vec<(Key, Option<Record>)>,
     changes: Vec<EntityChange>,
     homes: Homes,
+    /// Contexts that the open transaction has written, kept decoded until they are compiled.
+    decoded: HashMap<Serial, Context>,
 }
 
 impl State {
@@ -84,6 +89,7 @@ impl State {
             undo: Vec::new(),
             changes: Vec::new(),
             homes: Homes::default(),
+            decoded: HashMap::default(),
         };
         state.restore_default_tenant();
         state.take_changes();
@@ -269,6 +275,18 @@ impl State {
         self.write(claims, key, Some(entity.encode_to_vec()), links);
     }
 
+    /// Like [`put`](Self::put), and spares the compiler from decoding the context again.
+    pub fn put_context(&mut self, claims: &mut Claims, key: Key, context: Context) {
+        self.put(claims, key, &context);
+        if let Some(change) = self.changes.last().filter(|_| self.decoded.len() < DECODED) {
+            self.decoded.insert(change.serial, context);
+        }
+    }
+
+    pub fn take_decoded(&mut self, serial: Serial) -> Option<Context> {
+        self.decoded.remove(&serial)
+    }
+
     pub fn put_encoded(&mut self, claims: &mut Claims, key: Key, bytes: Vec<u8>) {
         let links = entity::links(&key, &bytes);
         self.write(claims, key, Some(bytes), links);
@@ -302,6 +320,7 @@ impl State {
         record: Option<Record>,
         mut links: Vec<Link>,
     ) -> (Option<Record>, Vec<Link>) {
+        self.decoded.remove(&serial);
         let exists = record.is_some();
         let identity = |own: &Record| (own.links, own.home, own.is_child);
         let new = record.as_ref().map(identity);
@@ -363,6 +382,7 @@ impl State {
     /// Keeps the changes, and returns each write with the record that it replaced.
     pub fn commit(&mut self, claims: &mut Claims) -> Vec<(Key, Option<Record>)> {
         claims.clear_pending();
+        self.decoded.clear();
         std::mem::take(&mut self.undo)
     }
 
