@@ -46,13 +46,18 @@ class Etcd:
     SUBNET = "10.0.0"
 
     def __init__(
-        self, owner: ExitStack, folder: Path, size: int = 3, tls: Path | None = None
+        self,
+        owner: ExitStack,
+        folder: Path,
+        size: int = 3,
+        tls: Path | None = None,
+        syncs: bool = False,
     ) -> None:
         self.network = Switch(Namespace(owner, folder / "network"), "cluster0", self.SUBNET)
         self.homes = [Namespace(owner, folder / f"etcd{number}") for number in range(size)]
         self._addresses = [self.network.plug(home) for home in self.homes]
         self.urls = [f"http{'s' if tls else ''}://{own}:2379" for own in self._addresses]
-        self._tls = tls
+        self._tls, self._syncs = tls, syncs
         self._processes: dict[int, Process] = {}
         for member in range(size):
             self.start(member)
@@ -72,7 +77,7 @@ class Etcd:
             # A member that comes back from a partition then causes no election.
             "pre-vote": "true",
             # Only processes are killed here, and a busy disk must not cost etcd its leader.
-            "unsafe-no-fsync": "true",
+            "unsafe-no-fsync": not self._syncs,
         }
         if self._tls:
             options |= {

@@ -15,7 +15,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import ROOT, Failure, Json
-from perf import growth, latency, report
+from perf import control, growth, latency, report
 from perf.cases import Case, Load, Spread, all_cases
 from perf.files import Files
 from perf.rates import PROGRAMS, Bench, Rate
@@ -124,6 +124,8 @@ def main() -> int:
             steps.append((name, "rates", partial(_rows, list(group), files, options)))
         if is_wanted("latency"):
             steps.append(("latency", "latency", partial(_latency, files, options)))
+        if names := [name for name in control.NAMES if is_wanted(name)]:
+            steps.append(("control", "parts", partial(control.measure, files, names)))
         if is_wanted("growth"):
             steps.append(("growth", "parts", partial(growth.measure, files)))
         steps += [(name, "parts", partial(_part, name)) for name in _PARTS if is_wanted(name)]
