@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import struct
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ from harness.netns import PATIENCE, Namespace
 from harness.node import Node
 from harness.process import peak_growth, thread_held
 from perf.files import Files
-from perf.smf import UPF, Smf
+from perf.smf import UPF, Smf, heartbeat
 
 _BULK = 500_000
 _MIB = 1 << 20
@@ -91,14 +92,17 @@ def _downlink(ue: IPv4Address) -> bytes:
 def _hung_disk(owner: ExitStack, files: Files) -> Iterator[Row]:
     node = _start(owner, files, state={"dir": "state"})
     change = json.dumps(fpc.create(_subscriber(1))).encode()
+    link, beats = node.home.socket(socket.AF_INET, socket.SOCK_DGRAM), []
     with ThreadPoolExecutor() as pool, thread_held(node.pid, "kedge-store", asleep=True):
         pool.submit(_http, node, 8181, _CONFIGURE, change)
         reads: list[float] = []
         while _http(node, 9152, "/readyz") == 200 or len(reads) < 100:
             reads.append(_milliseconds(lambda: _http(node, 8181, "/restconf/data")))
+            beats.append(_milliseconds(lambda: heartbeat(link)))
             if len(reads) > 2000:
                 raise Failure("the node stays ready while its disk hangs")
             time.sleep(0.01)
+    yield "longest heartbeat while the disk hangs", max(beats), 50, "ms"
     yield "longest read while the disk hangs", max(reads), 50, "ms"
 
 
@@ -115,7 +119,9 @@ def _behind_bulk(owner: ExitStack, files: Files, is_stored: bool) -> Iterator[Ro
         return max(times)
 
     seid = smf.establish(_ue(1), fars=1)
-    with ThreadPoolExecutor() as pool:
+    link = node.home.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    with ThreadPoolExecutor(4) as pool:
+        beat = pool.submit(longest, lambda: heartbeat(link), 0.01)
         session = pool.submit(longest, lambda: smf.move(seid), 0.01)
         scrape = pool.submit(longest, lambda: _http(node, 9152, "/metrics"), 0.2)
         probe = pool.submit(longest, lambda: _http(node, 9152, "/readyz"), 0.1)
@@ -126,6 +132,7 @@ def _behind_bulk(owner: ExitStack, files: Files, is_stored: bool) -> Iterator[Ro
         finally:
             is_done.set()
     behind = f"behind {_BULK:,} contexts, {'with' if is_stored else 'without'} a store"
+    yield f"longest heartbeat {behind}", beat.result(), 50, "ms"
     yield f"longest PFCP session request {behind}", session.result(), 250, "ms"
     yield f"longest scrape {behind}", scrape.result(), None, "ms"
     yield f"longest probe {behind}", probe.result(), None, "ms"
@@ -233,6 +240,7 @@ NAMES = [f"control: {name}" for name in _CASES]
 def measure(files: Files, names: list[str]) -> list[Json]:
     lines = []
     for name in names:
+        print(f"measuring: {name}", file=sys.stderr)
         with ExitStack() as owner:
             for what, value, most, unit in _CASES[name.removeprefix("control: ")](owner, files):
                 verdict = most and f"   (target {most}, {'met' if value <= most else 'missed'})"

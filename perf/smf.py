@@ -31,6 +31,13 @@ def _tunnel(teid: int) -> bytes:
     return _ie(_OUTER_HEADER, struct.pack("!HI", 0x100, teid), IPv4Address("192.0.2.2").packed)
 
 
+def heartbeat(link: socket.socket) -> None:
+    """Sends one from any UDP socket, and waits for the response."""
+    link.settimeout(PATIENCE)
+    link.sendto(bytes.fromhex("2001000c 00000100 00600004 e8000000"), (UPF, _PORT))
+    link.recv(100)
+
+
 class Smf:
     """It is associated with the node in `home`."""
 

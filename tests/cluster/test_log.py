@@ -72,6 +72,23 @@ def test_a_full_cluster_refuses_growth_and_takes_deletes(cluster):
     assert 75_000 < b.status()["bytes"] <= 100_000
 
 
+def test_a_change_of_more_records_than_a_group_is_stored_or_refused_whole(cluster, etcd):
+    a, b = cluster.start_all("a", "b", max_bytes=600_000)
+
+    def create(name):
+        contexts = (fpc.context(f"{name}{number}") for number in range(8500))
+        return a.api("POST", CONFIGURE, header(fpc.create(*contexts), session_state="incomplete"))
+
+    assert create("x").value["result"] == "ok"
+    assert len(etcd.keys(cluster.prefix + "log/shared/")) == 1
+    create("y" * 30).refuses(503, "resource-denied", "max_bytes")
+    a.api.configure(fpc.delete("x1"))
+    names = ("x0", "x1", "x8499", "y" * 30 + "0", "y" * 30 + "8499")
+    for node in (a, b):
+        found = [node.api.get(f"{MOBILITY}/contexts={name}").status for name in names]
+        assert found == [200, 404, 200, 404, 404]
+
+
 def test_usage_is_stored_at_the_limit_and_a_full_node_is_not_ready(cluster):
     node = cluster.start("a", max_bytes=50_000, checkpoint="100ms")
     node.api.configure(fpc.create(subscriber(1), *bulky(40)))

@@ -3,6 +3,7 @@
 //! It only passes each call on to the part that it is for. Like those parts it does no I/O and
 //! reads no clock, so a replay drives it just as the server does.
 
+mod pfcp_side;
 mod usage;
 
 use std::net::SocketAddr;
@@ -16,8 +17,10 @@ use kedge_fpc::{
     Caller, Env, Fpc, Others, Restore, Serving, Site, cluster, events, records, restore,
 };
 use kedge_model::{Error, Id, Notice, Reply, Request, Result, proto};
-use kedge_pfcp::{Batch, Datagram, Pfcp, Plane, Pool, Settings};
+use kedge_pfcp::{Datagram, Pfcp, Plane, Pool, Settings};
 use pipeline_spec::{Event, EventWaker, Node, Pipeline, Route, StaticNeighbor, Time};
+
+pub use self::pfcp_side::PfcpSide;
 
 /// Serves what waits for PFCP while FPC pauses in a long request.
 pub type PauseHook = Box<dyn FnMut(&mut Core, Option<&mut Pfcp>) + Send>;
@@ -197,19 +200,14 @@ impl Agent {
         self.with_pfcp(now, |pfcp, plane| pfcp.receive(plane, datagram, false));
     }
 
-    pub fn receive_pfcp_batch(&mut self, now: Time, batch: &Batch) {
-        self.with_pfcp(now, |pfcp, plane| pfcp.receive_batch(plane, batch));
+    pub(crate) fn pfcp_side(&mut self) -> PfcpSide<'_> {
+        let (core, pfcp) = (&mut self.core, self.pfcp.as_mut());
+        PfcpSide { core, pfcp }
     }
 
     /// Hands over the responses and requests that wait. Call it after [`settle`](Self::settle).
     pub fn take_datagrams(&mut self) -> Vec<Datagram> {
-        self.pfcp.as_mut().map_or(Vec::new(), Pfcp::take_datagrams)
-    }
-
-    pub fn note_send_failures(&mut self, count: usize) {
-        if let Some(pfcp) = &mut self.pfcp {
-            pfcp.note_send_failures(count);
-        }
+        self.pfcp_side().take_datagrams()
     }
 
     pub fn node(&self) -> &Node {
@@ -332,15 +330,12 @@ impl Agent {
 
     /// What these slots should now hold.
     pub fn writes(&mut self, slots: &[Slot]) -> Vec<Write> {
-        let write = |&slot: &Slot| match (slot.0.is_pfcp(), &mut self.pfcp) {
-            (true, Some(pfcp)) => (slot, pfcp.record(&self.core, slot).map(|own| own.encode())),
-            _ if slot.0 == Class::Usage => {
-                (slot, self.core.usage.record(slot).map(|own| own.encode()))
-            }
-            _ => (
+        let write = |&slot: &Slot| match slot.is_shared() {
+            true => (
                 slot,
-                records::record(&mut self.fpc, &self.core, slot).map(|own| own.encode()),
+                records::record(&mut self.fpc, &self.core, slot).map(|it| it.encode()),
             ),
+            false => self.pfcp_side().write(slot),
         };
         slots.iter().map(write).collect()
     }

@@ -101,7 +101,7 @@ impl Server {
 
         let timed = |front_end| handle.timed(Some(front_end));
         let datagrams = runtime()?;
-        sockets.serve(&datagrams, &timed(FrontEnd::Pfcp).urgent());
+        sockets.serve(&datagrams, &timed(FrontEnd::Pfcp));
         requests.spawn(grpc::serve(grpc_listener, timed(FrontEnd::Grpc), health()));
         if let Some(listener) = restconf_listener {
             let names = listen.host_names.clone();

@@ -8,6 +8,7 @@
 
 pub mod cluster;
 mod disk;
+mod group;
 pub mod limits;
 mod replica;
 mod store;
@@ -16,6 +17,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use self::disk::Disk;
+pub use self::group::Group;
 pub use self::store::{Command, Commands, Event, Store};
 
 /// A record's kind, number and part. Kinds below [`FIRST_LOCAL_KIND`] are shared by all nodes of a

@@ -8,13 +8,12 @@ use tokio::sync::oneshot;
 
 use crate::cluster::{Details, HandoverId, Member};
 use crate::replica::SharedReplica;
-use crate::{Key, Write};
+use crate::{Group, Key, Write};
 
 /// Commands are carried out in order. A disk ignores all but `Write` and `Stop`.
 pub enum Command {
-    /// Stores the writes and deletes the handovers, all or nothing. It is answered by
-    /// [`Event::Stored`] or [`Event::Failed`].
-    Write(Vec<Write>, Vec<HandoverId>),
+    /// It is answered by [`Event::Stored`] or [`Event::Failed`].
+    Write(Group),
     /// Asks for the lock that a node must hold to write shared records.
     Lock,
     Unlock,
@@ -55,8 +54,6 @@ pub enum Event {
     Broadcast(Vec<u8>),
     /// A former active node's message. It may come again until a write has deleted it.
     Handover(HandoverId, Vec<u8>),
-    /// Every message of [`Command::HandOver`] so far is stored.
-    HandedOver,
 }
 
 /// Sends a command to the store's thread, and never waits.

@@ -138,7 +138,7 @@ impl Agent {
     }
 
     /// Has all usage stored at once.
-    pub fn checkpoint(&mut self, now: Time) {
+    fn checkpoint(&mut self, now: Time) {
         self.read_all_usage(now);
         std::iter::successors(Some(0), |&first| self.write_usage(first)).for_each(drop);
         self.with_pfcp(now, Pfcp::store_times);

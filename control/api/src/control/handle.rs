@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use kedge_fpc::{Caller, Interest};
-use kedge_model::proto::WatchRequest;
+use kedge_fpc::{Caller, Interest, Prepared};
+use kedge_model::proto::{ConfigureRequest, WatchRequest};
 use kedge_model::{Error, Reply, Request, limits};
+use kedge_pfcp::Batch;
 use kedge_store::{Command, Commands};
 use pipeline_spec::Time;
 use tokio::sync::oneshot;
 
-use super::queue::{Access, Job, JobSender, Priority, Work};
+use super::queue::{Access, Job, JobSender, PfcpJob, Priority, Work};
 use super::subscriptions::{Subscribers, Subscription};
 use super::{FrontEnd, Latencies};
 use crate::Agent;
@@ -19,6 +20,18 @@ use crate::Agent;
 /// A read waits this long for what other nodes have stored, and then takes what the node has. By
 /// then a silent etcd counts as out of reach, and reads no longer wait for it.
 const CATCH_UP: Duration = Duration::from_secs(3);
+
+/// A request with more entities is checked on another thread, so that it holds up no connection.
+const INLINE_ENTITIES: usize = 1024;
+
+fn entities(request: &Request) -> usize {
+    let count = |op: &ConfigureRequest| 1 + op.contexts.len() + op.targets.len();
+    match request {
+        Request::Configure(op) => count(op),
+        Request::Bundles(all) => all.bundles.iter().map(count).sum(),
+        _ => 0,
+    }
+}
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unavailable {
@@ -100,13 +113,18 @@ impl Handle {
     /// Runs a task that may change anything. Its result comes once that is stored, and used by
     /// every worker.
     pub async fn change<T: Send + 'static>(&self, task: impl Task<T>) -> Outcome<T> {
-        self.run(Access::Shared, task).await
+        self.run(Access::Change, task).await
     }
 
-    /// [`change`](Self::change) for PFCP, which needs no lock because it writes only the records
-    /// of the node's own DPN.
-    pub(crate) async fn pfcp<T: Send + 'static>(&self, task: impl Task<T>) -> Outcome<T> {
-        self.run(Access::Local, task).await
+    /// Has the agent serve PFCP's datagrams, before any other job. Returns once their responses
+    /// have been sent, or dropped because the changes behind them could not be stored.
+    pub(crate) async fn pfcp(&self, batch: Batch) -> Outcome<()> {
+        let (reply, replied) = oneshot::channel();
+        let respond = Box::new(|_: Option<&str>| _ = reply.send(Ok(())));
+        let sent = self
+            .jobs
+            .send(self.priority, Job::Pfcp(PfcpJob { batch, respond }));
+        self.outcome(sent.map(|()| replied)).await
     }
 
     /// [`call`](Self::call) for a thread without a runtime.
@@ -115,7 +133,7 @@ impl Handle {
     }
 
     pub fn change_blocking<T: Send + 'static>(&self, task: impl Task<T>) -> Outcome<T> {
-        (self.submit(Access::Shared, task)?.blocking_recv()).unwrap_or(Err(Unavailable::Stopped))
+        (self.submit(Access::Change, task)?.blocking_recv()).unwrap_or(Err(Unavailable::Stopped))
     }
 
     /// Has `work` carry out a request, as a read or as a change.
@@ -123,23 +141,29 @@ impl Handle {
         &self,
         caller: Caller,
         request: Request,
-        work: fn(&mut Agent, &Caller, Time, Request) -> Reply,
+        work: fn(&mut Agent, &Caller, Time, Prepared) -> Reply,
     ) -> Outcome<Reply> {
         let interests = self.cluster.as_ref().map(|_| Interest::of(&request));
         if let Some(interests) = interests.filter(|all| !all.is_empty()) {
             Box::pin(self.gather(&caller, interests)).await?;
         }
         let access = match request.is_change() {
-            true => Access::Shared,
+            true => Access::Change,
             false => Access::Read,
+        };
+        let request = match entities(&request) > INLINE_ENTITIES {
+            true => (tokio::task::spawn_blocking(|| Prepared::from(request)).await)
+                .map_err(|_| Unavailable::Stopped)?,
+            false => Prepared::from(request),
         };
         let task = move |agent: &mut Agent, now| work(agent, &caller, now, request);
         self.run(access, task).await
     }
 
     pub async fn apply(&self, caller: Caller, request: Request) -> Outcome<Reply> {
-        let apply =
-            |agent: &mut Agent, caller: &_, now, request| agent.serving(caller).apply(now, request);
+        let apply = |agent: &mut Agent, caller: &_, now, request: Prepared| {
+            agent.serving(caller).apply(now, request)
+        };
         self.request(caller, request, apply).await
     }
 
@@ -182,8 +206,13 @@ impl Handle {
     }
 
     async fn run<T: Send + 'static>(&self, access: Access, task: impl Task<T>) -> Outcome<T> {
+        self.outcome(self.submit(access, task)).await
+    }
+
+    /// Waits for a job that has just been queued, and counts its latency.
+    async fn outcome<T>(&self, queued: Outcome<oneshot::Receiver<Outcome<T>>>) -> Outcome<T> {
         let start = Instant::now();
-        let result = match self.submit(access, task) {
+        let result = match queued {
             Ok(replied) => replied.await.unwrap_or(Err(Unavailable::Stopped)),
             Err(why) => Err(why),
         };

@@ -4,15 +4,18 @@
 //! waits in the outbox until the store writer has had the job's changes stored.
 
 mod backend;
+mod groups;
 mod handle;
 mod latency;
 mod outbox;
+mod pause;
 mod queue;
 mod role;
 mod store_status;
 mod store_writer;
 mod subscriptions;
 mod thread;
+mod write_lock;
 
 use std::sync::LazyLock;
 use std::time::{Instant, SystemTime};

@@ -10,16 +10,29 @@ use prost::Message;
 use super::now;
 use super::queue::Responder;
 use super::subscriptions::Subscribers;
-use crate::Agent;
+use crate::agent::{Agent, PfcpSide};
 
 type SendDatagram = Box<dyn Fn(&Datagram) -> bool + Send>;
 
-/// What waits for one group of writes.
+/// FPC's output that waits for one change to be stored.
 pub struct Output {
     replies: Vec<Responder>,
-    datagrams: Vec<Datagram>,
     notices: Vec<Notice>,
     mail: Vec<Mail>,
+}
+
+/// PFCP's output that waits for one group of writes. Its replies let the sockets go on.
+#[derive(Default)]
+pub struct PfcpOutput {
+    replies: Vec<Responder>,
+    datagrams: Vec<Datagram>,
+}
+
+impl PfcpOutput {
+    /// Drops the datagrams, whose changes have been undone. PFCP's peers ask again.
+    pub fn refuse(self, cause: &str) {
+        (self.replies.into_iter()).for_each(|respond| respond(Some(cause)));
+    }
 }
 
 pub struct Outbox {
@@ -27,41 +40,66 @@ pub struct Outbox {
     subscribers: Subscribers,
     /// The replies to the jobs that have run since output was last collected.
     replies: Vec<Responder>,
+    pfcp_replies: Vec<Responder>,
 }
 
 impl Outbox {
     pub fn new(send: SendDatagram, subscribers: Subscribers) -> Self {
-        let replies = Vec::new();
         Self {
             send,
             subscribers,
-            replies,
+            replies: Vec::new(),
+            pfcp_replies: Vec::new(),
         }
+    }
+
+    pub fn hold_pfcp(&mut self, reply: Responder) {
+        self.pfcp_replies.push(reply);
+    }
+
+    pub fn holds_pfcp(&self) -> bool {
+        !self.pfcp_replies.is_empty()
+    }
+
+    pub fn collect_pfcp(&mut self, side: &mut PfcpSide<'_>) -> PfcpOutput {
+        PfcpOutput {
+            replies: std::mem::take(&mut self.pfcp_replies),
+            datagrams: side.take_datagrams(),
+        }
+    }
+
+    pub fn release_pfcp(&self, side: &mut PfcpSide<'_>, output: PfcpOutput) {
+        let unsent = output.datagrams.iter().filter(|it| !(self.send)(it));
+        side.note_send_failures(unsent.count());
+        output.replies.into_iter().for_each(|respond| respond(None));
+    }
+
+    /// Sends PFCP's output at once, which only a node without a store may do.
+    pub fn flush_pfcp(&mut self, side: &mut PfcpSide<'_>) {
+        let output = self.collect_pfcp(side);
+        self.release_pfcp(side, output);
     }
 
     pub fn hold(&mut self, reply: Responder) {
         self.replies.push(reply);
     }
 
-    /// Sends the replies at once, which only a node without a store may do.
-    pub fn release_replies(&mut self) {
+    /// Sends FPC's replies at once, which only a node without a store may do.
+    pub fn flush_replies(&mut self) {
         self.replies.drain(..).for_each(|respond| respond(None));
     }
 
     pub fn collect(&mut self, agent: &mut Agent) -> Output {
         Output {
             replies: std::mem::take(&mut self.replies),
-            datagrams: agent.take_datagrams(),
             notices: agent.take_notifications(),
             mail: agent.take_mail(),
         }
     }
 
     /// Sends the output, and gives the part of it that is for the other nodes of a cluster.
-    pub fn release(&self, agent: &mut Agent, mut output: Output) -> Vec<Mail> {
+    pub fn release(&self, agent: &Agent, mut output: Output) -> Vec<Mail> {
         output.replies.into_iter().for_each(|respond| respond(None));
-        let unsent = output.datagrams.iter().filter(|it| !(self.send)(it));
-        agent.note_send_failures(unsent.count());
         for notice in &output.notices {
             if let Some(error) = notice.error() {
                 tracing::warn!("an operation failed after its reply: {error}");
@@ -80,7 +118,7 @@ impl Outbox {
     }
 
     /// Refuses the requests whose changes have been undone. Events and monitors' reports still
-    /// hold and are sent. Datagrams are dropped, since PFCP's peers ask again.
+    /// hold and are sent.
     pub fn refuse(&self, agent: &Agent, mut output: Output, cause: &str) {
         (output.replies.into_iter()).for_each(|respond| respond(Some(cause)));
         output.notices.retain(|notice| {

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, TrySendError, bounded, select_biased};
+use crossbeam_channel::{Receiver, Sender, TrySendError, bounded, select_biased, unbounded};
 use kedge_model::limits;
+use kedge_pfcp::Batch;
 use pipeline_spec::Time;
 use tokio::sync::oneshot;
 
@@ -22,19 +23,24 @@ pub type DrainReply = oneshot::Sender<Result<String, String>>;
 pub enum Access {
     /// It changes nothing that is stored, so its reply does not wait for the store.
     Read,
-    /// It may change the records of the node's own DPN.
-    Local,
     /// It may change any record, so in a cluster it waits for the write lock.
-    Shared,
+    Change,
+}
+
+/// PFCP needs no lock, because it changes only the records of the node's own DPN.
+pub struct PfcpJob {
+    pub batch: Batch,
+    pub respond: Responder,
 }
 
 pub enum Job {
     Run(Access, Work),
+    Pfcp(PfcpJob),
     Drain(DrainReply),
     Stop,
 }
 
-/// Urgent jobs go before all others. They must be short, and few at a time.
+/// Urgent jobs go before all others but PFCP's. They must be short, and few at a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
     Urgent,
@@ -43,23 +49,29 @@ pub enum Priority {
 
 #[derive(Clone)]
 pub struct JobSender {
+    pfcp: Sender<PfcpJob>,
     jobs: [Sender<Job>; 2],
     wake: Sender<()>,
 }
 
 pub struct JobQueue {
+    /// These jobs are also taken in the pauses of a long request.
+    pub pfcp: Receiver<PfcpJob>,
     jobs: [Receiver<Job>; 2],
     wake: Receiver<()>,
 }
 
 pub fn channel() -> (JobSender, JobQueue) {
     let [urgent, normal] = [(); 2].map(|()| bounded(limits::QUEUED_REQUESTS));
-    let wake = bounded(1);
+    // Each PFCP socket has one job at a time.
+    let (pfcp, wake) = (unbounded(), bounded(1));
     let sender = JobSender {
+        pfcp: pfcp.0,
         jobs: [urgent.0, normal.0],
         wake: wake.0,
     };
     let queue = JobQueue {
+        pfcp: pfcp.1,
         jobs: [urgent.1, normal.1],
         wake: wake.1,
     };
@@ -68,6 +80,9 @@ pub fn channel() -> (JobSender, JobQueue) {
 
 impl JobSender {
     pub fn send(&self, priority: Priority, job: Job) -> Result<(), Unavailable> {
+        if let Job::Pfcp(job) = job {
+            return self.pfcp.send(job).map_err(|_| Unavailable::Stopped);
+        }
         let sent = self.jobs[priority as usize].try_send(job);
         sent.map_err(|error| match error {
             TrySendError::Full(_) => Unavailable::Busy,
@@ -89,7 +104,8 @@ impl JobSender {
 
 impl JobQueue {
     pub fn try_next(&self) -> Option<Job> {
-        self.jobs.iter().find_map(|jobs| jobs.try_recv().ok())
+        let pfcp = self.pfcp.try_recv().ok().map(Job::Pfcp);
+        pfcp.or_else(|| self.jobs.iter().find_map(|jobs| jobs.try_recv().ok()))
     }
 
     /// Whether the thread has been woken since it last waited or asked.
@@ -103,6 +119,7 @@ impl JobQueue {
         self.try_next().or_else(|| {
             select_biased! {
                 // Once every sender has gone, no job can come.
+                recv(self.pfcp) -> job => Some(job.map_or(Job::Stop, Job::Pfcp)),
                 recv(urgent) -> job => Some(job.unwrap_or(Job::Stop)),
                 recv(normal) -> job => Some(job.unwrap_or(Job::Stop)),
                 recv(self.wake) -> _ => None,

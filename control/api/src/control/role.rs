@@ -31,7 +31,17 @@ struct Membership {
 
 struct Drain {
     reply: DrainReply,
-    has_stepped_down: bool,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The node still forwards, and waits for the answers to its usage reports.
+    WindingDown,
+    /// It has stopped forwarding, and stores its last counts.
+    Storing,
+    /// It has given up its place in etcd, and waits for its standby to take it.
+    SteppedDown,
 }
 
 /// Names another node of this one's DPN, the active one if there is one.
@@ -64,14 +74,20 @@ impl Role {
         self.is_active
     }
 
-    pub fn is_draining(&self) -> bool {
-        self.drain.is_some()
+    /// Whether the node may change the records of its DPN.
+    pub fn is_serving(&self) -> bool {
+        self.is_active && self.phase().is_none_or(|phase| phase == Phase::WindingDown)
+    }
+
+    fn phase(&self) -> Option<Phase> {
+        self.drain.as_ref().map(|drain| drain.phase)
     }
 
     /// Says whether the role has changed.
     fn set_active(&mut self, agent: &mut Agent, is_active: bool) -> bool {
         let is_change = std::mem::replace(&mut self.is_active, is_active) != is_active;
-        if let Some(membership) = self.membership.as_ref().filter(|_| is_change) {
+        if let Some(membership) = &self.membership {
+            // Even without a change, this resumes forwarding after a drain that has failed.
             agent.set_active(is_active);
             membership
                 .addresses
@@ -82,7 +98,9 @@ impl Role {
     }
 
     pub fn become_active(&mut self, agent: &mut Agent) {
-        self.fail_drain("no standby has taken over, so the node stays active");
+        self.end_drain(Err(
+            "no standby has taken over, so the node stays active".into()
+        ));
         if self.set_active(agent, true)
             && let Some(site) = agent.site()
         {
@@ -96,9 +114,7 @@ impl Role {
         if was_active {
             tracing::warn!("another node has taken over, so this one is now a standby");
         }
-        if let Some(drain) = self.drain.take() {
-            _ = drain.reply.send(Ok(partner(agent).unwrap_or_default()));
-        }
+        self.end_drain(Ok(partner(agent).unwrap_or_default()));
         was_active
     }
 
@@ -107,7 +123,7 @@ impl Role {
     pub fn is_superseded(&self, agent: &mut Agent, store: &Store) -> bool {
         let is_in_doubt = |membership: &Membership| {
             let confirmed = store.lease_confirmed();
-            self.is_draining() || confirmed.is_none_or(|at| at.elapsed() > membership.lease / 2)
+            confirmed.is_none_or(|at| at.elapsed() > membership.lease / 2)
         };
         agent.take_rival() && self.is_active && self.membership.iter().any(is_in_doubt)
     }
@@ -123,40 +139,54 @@ impl Role {
         }
     }
 
-    /// The node stores its counts, stops serving PFCP, and forwards until its standby is active.
-    pub fn start_drain(&mut self, agent: &mut Agent, outage: Option<&str>, reply: DrainReply) {
+    pub fn start_drain(&mut self, agent: &Agent, outage: Option<&str>, reply: DrainReply) {
         let refusal = match (agent.site(), outage) {
             (None, _) => "the node is in no cluster".into(),
             (_, Some(cause)) => cause.into(),
             _ if !self.is_active => "the node is a standby already".into(),
-            _ if self.is_draining() => "the node is draining already".into(),
+            _ if self.drain.is_some() => "the node is draining already".into(),
             (Some(site), _) if partner(agent).is_none() => {
                 format!("DPN '{}' has no standby", site.dpn)
             }
             _ => {
-                agent.checkpoint(now());
-                let has_stepped_down = false;
-                self.drain = Some(Drain {
-                    reply,
-                    has_stepped_down,
-                });
+                let phase = Phase::WindingDown;
+                self.drain = Some(Drain { reply, phase });
                 return;
             }
         };
         _ = reply.send(Err(refusal));
     }
 
+    /// Goes on with a drain. Call it before changes are sent to the store.
+    pub fn wind_down(&mut self, agent: &mut Agent) {
+        if let Some(drain) = &mut self.drain
+            && drain.phase == Phase::WindingDown
+            && agent.wind_down(now())
+        {
+            drain.phase = Phase::Storing;
+        }
+    }
+
     /// Goes on with a drain. Call it when all of the DPN's records are stored.
     pub fn step_down(&mut self, store: &Store) {
-        if let Some(drain) = self.drain.as_mut().filter(|it| !it.has_stepped_down) {
-            drain.has_stepped_down = true;
+        if let Some(drain) = self.drain.as_mut().filter(|it| it.phase == Phase::Storing) {
+            drain.phase = Phase::SteppedDown;
             store.send(Command::StepDown);
         }
     }
 
-    pub fn fail_drain(&mut self, cause: &str) {
+    /// Gives up a drain because etcd is out of reach. A node that has stepped down may have been
+    /// replaced already, so it forwards again only if etcd later says that it is active.
+    pub fn fail_drain(&mut self, agent: &mut Agent, cause: &str) {
+        if matches!(self.phase(), Some(Phase::WindingDown | Phase::Storing)) {
+            agent.set_active(true);
+        }
+        self.end_drain(Err(cause.into()));
+    }
+
+    fn end_drain(&mut self, outcome: Result<String, String>) {
         if let Some(drain) = self.drain.take() {
-            _ = drain.reply.send(Err(cause.into()));
+            _ = drain.reply.send(outcome);
         }
     }
 

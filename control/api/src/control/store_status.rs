@@ -20,7 +20,6 @@ pub struct StoreStatus {
     is_stalled: bool,
     /// The size of the records when a change was last refused at the limit, until they shrink.
     refused_at: Option<usize>,
-    is_full: bool,
     trouble: Option<String>,
 }
 
@@ -35,7 +34,6 @@ impl StoreStatus {
             deadline: None,
             is_stalled: false,
             refused_at: None,
-            is_full: false,
             trouble: None,
         }
     }
@@ -69,14 +67,15 @@ impl StoreStatus {
     pub fn publish(&mut self, agent: &mut Agent, bytes: usize) {
         self.is_stalled = self.deadline.is_some_and(|at| Instant::now() > at);
         self.refused_at.take_if(|before| bytes < *before);
-        self.is_full = bytes >= self.max_bytes || self.refused_at.is_some();
+        let is_full = bytes >= self.max_bytes || self.refused_at.is_some();
         let stall = || format!("{} has not finished a write within {STALL:?}", self.name);
         let cause = self.outage.clone().or_else(|| self.is_stalled.then(stall));
+        agent.set_store_full(is_full);
         agent.note_store(bytes, &cause);
         let trouble = match cause {
             Some(cause) if self.outage.is_some() => Some(format!("changes are refused: {cause}")),
             Some(cause) => Some(format!("changes wait: {cause}")),
-            None => (self.is_full)
+            None => is_full
                 .then(|| "growth is refused: the records fill `max_bytes` in [cluster]".into()),
         };
         if trouble != self.trouble {

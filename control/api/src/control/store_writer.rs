@@ -1,7 +1,5 @@
-//! The control thread's side of the store.
-//!
-//! One group of writes is in flight at a time, and the next gathers meanwhile. If one fails, both
-//! are undone, since the second may build on the first.
+//! The control thread's side of the store. It has the agent's changes stored, undoes those that
+//! fail, and gives the agent what other nodes have written.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -12,42 +10,25 @@ use kedge_fpc::Restore;
 use kedge_store::{Command, Event, Store, StoreError};
 
 use super::backend::member_of;
+use super::groups::{Groups, Handover, InFlight};
 use super::outbox::{Outbox, Output};
 use super::queue::DrainReply;
 use super::role::Role;
 use super::store_status::StoreStatus;
+use super::write_lock::WriteLock;
 use super::{Backend, now, outbox};
+use crate::agent::PfcpSide;
 use crate::net::FloatingAddresses;
 use crate::{Agent, Health};
 
 /// The log names this many of the records that are not in force at the start.
 const LOGGED: usize = 10;
 
-/// The right to change what a cluster's nodes share. A single node always has it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum WriteLock {
-    Free,
-    Requested,
-    /// It has just come, so the changes that have waited run even if another node wants it.
-    Acquired {
-        is_wanted: bool,
-    },
-    Held,
-    /// It is released after the next group.
-    Releasing,
-}
-
 /// What is to become of a request that changes shared records.
-pub enum Permit<'a> {
+pub enum Permit {
     Go,
     Wait,
-    Refuse(&'a str),
-}
-
-/// Records that are written together, and what is sent once they are stored.
-struct Group {
-    slots: Vec<Slot>,
-    output: Output,
+    Refuse(String),
 }
 
 pub struct StoreWriter {
@@ -55,10 +36,13 @@ pub struct StoreWriter {
     status: StoreStatus,
     role: Role,
     lock: WriteLock,
+    groups: Groups,
     /// Events that have been taken from the store and not yet handled.
     events: Vec<Event>,
-    in_flight: Option<Group>,
-    failed: Option<Group>,
+    /// Output whose changes were found stored during a pause, when it could not be released.
+    stored: Vec<Output>,
+    /// The counts of former active nodes that are yet to be stored.
+    handovers: Vec<Handover>,
     /// Why all that is not stored must be undone, once nothing is in flight.
     undo_cause: Option<String>,
 }
@@ -94,8 +78,9 @@ impl StoreWriter {
             role,
             lock: WriteLock::Free,
             events: Vec::new(),
-            in_flight: None,
-            failed: None,
+            groups: Groups::default(),
+            stored: Vec::new(),
+            handovers: Vec::new(),
             undo_cause: None,
         };
         writer.load(agent);
@@ -127,20 +112,12 @@ impl StoreWriter {
         &self.store
     }
 
-    pub(super) fn is_active(&self) -> bool {
-        self.role.is_active()
-    }
-
-    pub(super) fn is_writing(&self) -> bool {
-        self.in_flight.is_some()
-    }
-
-    pub(super) fn permit(&self) -> Permit<'_> {
+    pub(super) fn permit(&self) -> Permit {
         let is_held_up = self.undo_cause.is_some() || self.status.is_stalled();
-        match (self.status.outage(), self.lock) {
-            (Some(cause), _) => Permit::Refuse(cause),
-            (None, WriteLock::Acquired { .. } | WriteLock::Held) if !is_held_up => Permit::Go,
-            _ => Permit::Wait,
+        match self.status.outage() {
+            Some(cause) => Permit::Refuse(cause.into()),
+            None if self.lock.admits_changes() && !is_held_up => Permit::Go,
+            None => Permit::Wait,
         }
     }
 
@@ -148,10 +125,9 @@ impl StoreWriter {
     fn publish(&mut self, agent: &mut Agent) {
         self.status.publish(agent, self.store.bytes());
         let is_refusing = self.status.outage().is_some() || self.undo_cause.is_some();
-        let has_lock = matches!(self.lock, WriteLock::Acquired { .. } | WriteLock::Held);
         let rights = Rights {
-            shared: has_lock && !is_refusing,
-            own: self.role.is_active() && !self.role.is_draining(),
+            shared: self.lock.admits_changes() && !is_refusing,
+            own: self.role.is_serving(),
             is_refusing,
         };
         agent.set_rights(now(), rights);
@@ -173,23 +149,21 @@ impl StoreWriter {
 
     /// Acts on the store's events, and on the records that other nodes have written.
     pub(super) fn poll(&mut self, agent: &mut Agent, outbox: &mut Outbox) {
-        let (mut broadcasts, mut is_elected, mut undone) = (Vec::new(), false, Vec::new());
+        let (mut broadcasts, mut is_elected) = (Vec::new(), false);
+        let (mut undone, mut failed) = (Vec::new(), None);
         loop {
-            self.events.extend(self.store.take_events());
+            self.acknowledge(agent, outbox);
             for event in std::mem::take(&mut self.events) {
-                match event {
-                    Event::Active => is_elected = true,
-                    Event::Standby => {
-                        is_elected = false;
-                        self.become_standby(agent);
-                    }
-                    Event::Broadcast(bytes) => broadcasts.push(bytes),
-                    other => self.handle(agent, outbox, other),
-                }
+                is_elected = matches!(event, Event::Active)
+                    || is_elected && !matches!(event, Event::Standby);
+                broadcasts.extend(self.handle(agent, event));
             }
-            if self.undo_cause.is_some() && self.in_flight.is_none() {
-                undone.extend(self.failed.iter().flat_map(|group| &group.slots));
-                undone.extend(agent.take_changed(true, true));
+            if self.undo_cause.is_some() && !self.groups.is_in_flight() && failed.is_none() {
+                let (slots, group) = self.groups.abandon();
+                (undone, failed) = (
+                    [slots, agent.take_changed(true, true)].concat(),
+                    Some(group),
+                );
             }
             let reason = match undone.is_empty() {
                 // In an outage the node cannot tell yet whether it is still the active one.
@@ -201,15 +175,27 @@ impl StoreWriter {
                 break;
             }
         }
-        let cause = self.undo_cause.take_if(|_| self.in_flight.is_none());
-        if let Some(cause) = cause.filter(|_| !undone.is_empty()) {
-            let failed = self.failed.take().map(|group| group.output);
-            for output in failed.into_iter().chain([outbox.collect(agent)]) {
-                outbox.refuse(agent, output, &cause);
+        if let Some(mut failed) = failed {
+            let cause = self.undo_cause.take().unwrap_or_default();
+            self.handovers.append(&mut failed.handovers);
+            failed.pfcp.refuse(&cause);
+            let mut outputs = Vec::from_iter(failed.fpc);
+            if !undone.is_empty() {
+                outbox.collect_pfcp(&mut agent.pfcp_side()).refuse(&cause);
+                outputs.push(outbox.collect(agent));
             }
+            (outputs.into_iter()).for_each(|output| outbox.refuse(agent, output, &cause));
+        }
+        let counts = agent.take_handover(now());
+        if !counts.is_empty() {
+            self.store.send(Command::HandOver(counts));
         }
         if is_elected {
             self.role.become_active(agent);
+        }
+        if !self.role.is_active() {
+            // They stay in etcd for whichever node is active.
+            self.handovers.clear();
         }
         self.publish(agent);
         if !broadcasts.is_empty() {
@@ -217,35 +203,32 @@ impl StoreWriter {
         }
     }
 
-    fn handle(&mut self, agent: &mut Agent, outbox: &Outbox, event: Event) {
-        match (event, self.lock) {
-            (Event::Stored, _) => {
+    /// Gives a broadcast back, since it must wait for the records that came before it.
+    fn handle(&mut self, agent: &mut Agent, event: Event) -> Option<Vec<u8>> {
+        match event {
+            Event::Failed(cause) => {
                 self.status.write_ended();
-                if let Some(group) = self.in_flight.take() {
-                    self.release(agent, outbox, group.output);
-                }
+                self.groups.failed();
+                self.undo_cause = Some(cause);
             }
-            (Event::Failed(cause), _) => {
-                self.status.write_ended();
-                (self.failed, self.undo_cause) = (self.in_flight.take(), Some(cause));
-            }
-            (Event::Full, _) => self.status.refused_at_limit(self.store.bytes()),
-            (Event::Unavailable(cause), _) => {
+            Event::Full => self.status.refused_at_limit(self.store.bytes()),
+            Event::Unavailable(cause) => {
                 (self.lock, self.undo_cause) = (WriteLock::Free, Some(cause.clone()));
-                self.role.fail_drain(&cause);
+                self.role.fail_drain(agent, &cause);
                 self.status.set_outage(Some(cause));
             }
-            (Event::Available, _) => self.status.set_outage(None),
-            (Event::Locked, _) => self.lock = WriteLock::Acquired { is_wanted: false },
-            (Event::LockWanted, WriteLock::Held) => self.lock = WriteLock::Releasing,
-            (Event::LockWanted, WriteLock::Acquired { .. }) => {
-                self.lock = WriteLock::Acquired { is_wanted: true };
-            }
-            (Event::Members(members), _) => {
+            Event::Available => self.status.set_outage(None),
+            Event::Locked => self.lock = WriteLock::Acquired { is_wanted: false },
+            Event::LockWanted => self.lock.note_wanted(),
+            Event::Standby => self.become_standby(agent),
+            Event::Members(members) => {
                 agent.set_roster(now(), members.into_iter().filter_map(member_of).collect());
             }
-            _ => {}
+            Event::Handover(id, counts) => self.handovers.push((id, counts)),
+            Event::Broadcast(bytes) => return Some(bytes),
+            Event::Stored | Event::Active => {}
         }
+        None
     }
 
     fn become_standby(&mut self, agent: &mut Agent) {
@@ -255,74 +238,128 @@ impl StoreWriter {
         }
     }
 
-    fn release(&self, agent: &mut Agent, outbox: &Outbox, output: Output) {
-        let mail = outbox.release(agent, output);
-        if self.status.outage().is_none() {
-            let broadcasts = outbox::pack(&mail).into_iter().map(Command::Broadcast);
-            broadcasts.for_each(|command| self.store.send(command));
+    /// Takes the store's events, and sends PFCP's output if its group is now stored.
+    pub(super) fn acknowledge_pfcp(&mut self, side: &mut PfcpSide<'_>, outbox: &Outbox) {
+        self.events.extend(self.store.take_events());
+        for _ in self
+            .events
+            .extract_if(.., |event| matches!(event, Event::Stored))
+        {
+            self.status.write_ended();
+            let group = self.groups.stored();
+            outbox.release_pfcp(side, group.pfcp);
+            self.stored.extend(group.fpc);
+        }
+    }
+
+    /// Does the same, and sends FPC's output too.
+    fn acknowledge(&mut self, agent: &mut Agent, outbox: &Outbox) {
+        self.acknowledge_pfcp(&mut agent.pfcp_side(), outbox);
+        self.release(agent, outbox);
+    }
+
+    fn release(&mut self, agent: &Agent, outbox: &Outbox) {
+        for output in self.stored.drain(..) {
+            let mail = outbox.release(agent, output);
+            if self.status.outage().is_none() {
+                let broadcasts = outbox::pack(&mail).into_iter().map(Command::Broadcast);
+                broadcasts.for_each(|command| self.store.send(command));
+            }
         }
     }
 
     /// Hands the store what has changed, unless it is busy. `has_parked` says that changes wait.
-    pub(super) fn flush(&mut self, agent: &mut Agent, outbox: &mut Outbox, has_parked: bool) {
+    /// Says whether a group is now in flight.
+    pub(super) fn flush(
+        &mut self,
+        agent: &mut Agent,
+        outbox: &mut Outbox,
+        has_parked: bool,
+    ) -> bool {
         if self.role.is_superseded(agent, &self.store) {
             self.become_standby(agent);
             self.store.send(Command::GaveWay);
         }
         self.role.report_load(agent, &self.store);
+        let is_open = self.status.outage().is_none();
         if self.undo_cause.is_none() {
-            self.lock = match self.lock {
-                WriteLock::Acquired { is_wanted: true } => WriteLock::Releasing,
-                WriteLock::Acquired { is_wanted: false } => WriteLock::Held,
-                other => other,
-            };
-            if self.in_flight.is_none() {
-                self.write(agent, outbox);
+            self.role.wind_down(agent);
+            self.lock.note_used();
+        }
+        if self.is_idle() {
+            let changed = agent.take_changed(is_open && self.lock.admits_writes(), false);
+            let shared = agent.writes(&self.groups.next_shared(changed));
+            let output = (!self.groups.is_spreading()).then(|| outbox.collect(agent));
+            self.write(&mut agent.pfcp_side(), outbox, shared, output);
+            if !self.groups.is_in_flight() {
+                self.role.step_down(&self.store);
+            }
+            // The store carries out its commands in order, so this comes after the write.
+            if !self.groups.is_spreading()
+                && let Some(unlock) = self.lock.release_if_wanted()
+            {
+                self.store.send(unlock);
             }
         }
-        if self.lock == WriteLock::Free
-            && self.status.outage().is_none()
+        self.release(agent, outbox);
+        if is_open
             && (has_parked || agent.wants_turn(now()))
+            && let Some(lock) = self.lock.request()
         {
-            self.lock = WriteLock::Requested;
-            self.store.send(Command::Lock);
+            self.store.send(lock);
         }
         self.publish(agent);
+        self.groups.is_in_flight()
     }
 
-    fn write(&mut self, agent: &mut Agent, outbox: &mut Outbox) {
-        let is_open = self.status.outage().is_none();
-        let has_lock = matches!(self.lock, WriteLock::Held | WriteLock::Releasing);
-        let slots = agent.take_changed(is_open && has_lock, is_open && self.role.is_active());
-        let output = outbox.collect(agent);
-        if slots.is_empty() {
-            self.release(agent, outbox, output);
-            self.role.step_down(&self.store);
-        } else {
-            let writes = agent.writes(&slots).into_iter();
-            let writes = writes.map(|(slot, bytes)| (slot.key(), bytes)).collect();
-            self.store.send(Command::Write(writes, Vec::new()));
-            self.status.write_started(slots.len());
-            self.in_flight = Some(Group { slots, output });
-        }
-        // The store carries out its commands in order, so this comes after the write.
-        if self.lock == WriteLock::Releasing {
-            self.lock = WriteLock::Free;
-            self.store.send(Command::Unlock);
+    /// [`flush`](Self::flush) for a pause, in which FPC's records cannot be read.
+    pub(super) fn flush_pfcp(&mut self, side: &mut PfcpSide<'_>, outbox: &mut Outbox) {
+        if self.is_idle() {
+            self.write(side, outbox, Vec::new(), None);
         }
     }
 
-    pub(super) fn drain(&mut self, agent: &mut Agent, reply: DrainReply) {
+    fn is_idle(&self) -> bool {
+        self.undo_cause.is_none() && !self.groups.is_in_flight()
+    }
+
+    /// Sends the shared writes with those of the DPN. Without any, the output need not wait.
+    fn write(
+        &mut self,
+        side: &mut PfcpSide<'_>,
+        outbox: &mut Outbox,
+        mut writes: Vec<Write>,
+        fpc: Option<Output>,
+    ) {
+        let mut waiting = InFlight::default();
+        if self.status.outage().is_none() && self.role.is_active() {
+            waiting.handovers = std::mem::take(&mut self.handovers);
+            for (_, counts) in &waiting.handovers {
+                (side.core.usage).receive_handover(&mut side.core.journal, counts);
+            }
+            let slots = side.core.journal.take(false, true);
+            writes.extend(slots.into_iter().map(|slot| side.write(slot)));
+        }
+        let pfcp = outbox.collect_pfcp(side);
+        if writes.is_empty() && waiting.handovers.is_empty() {
+            outbox.release_pfcp(side, pfcp);
+            return self.stored.extend(fpc);
+        }
+        (waiting.pfcp, waiting.fpc) = (pfcp, fpc);
+        self.status.write_started(writes.len());
+        (self.store).send(Command::Write(self.groups.start(writes, waiting)));
+    }
+
+    pub(super) fn drain(&mut self, agent: &Agent, reply: DrainReply) {
         self.role.start_drain(agent, self.status.outage(), reply);
-        self.publish(agent);
     }
 
     pub(super) fn stop(self, agent: &mut Agent) {
         self.role.leave(agent);
-        match self.in_flight {
+        match self.groups.is_in_flight() {
             // A disk that hangs must not keep the process.
-            Some(_) => self.store.send(Command::Stop),
-            None => self.store.stop(),
+            true => self.store.send(Command::Stop),
+            false => self.store.stop(),
         }
     }
 }

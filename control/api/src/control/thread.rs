@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 
 use kedge_model::limits;
 use kedge_pfcp::Datagram;
+use parking_lot::Mutex;
 use pipeline_spec::Time;
 
 use super::outbox::Outbox;
+use super::pause::{self, Sinks};
 use super::queue::{self, Access, Job, JobQueue, Responder, Work};
 use super::store_writer::Permit;
 use super::subscriptions::Subscribers;
@@ -29,8 +31,7 @@ const LAST_WRITES: Duration = Duration::from_secs(10);
 struct ControlThread {
     agent: Agent,
     queue: JobQueue,
-    outbox: Outbox,
-    writer: Option<StoreWriter>,
+    sinks: Arc<Mutex<Sinks>>,
     /// Changes that wait for the cluster's write lock, or for a store that has stalled.
     parked: VecDeque<Work>,
     /// The replies to this batch's reads.
@@ -50,11 +51,15 @@ pub fn spawn(
     store.inspect(|store| store.set_waker(jobs.waker()));
     let cluster = store.filter(|_| agent.site().is_some());
     let handle = Handle::new(jobs, subscribers.clone(), cluster.map(|it| it.commands()));
+    let outbox = Outbox::new(Box::new(send), subscribers);
+    let sinks = Arc::new(Mutex::new(Sinks { outbox, writer }));
+    if agent.pfcp.is_some() {
+        agent.set_pause_hook(Some(pause::hook(queue.pfcp.clone(), sinks.clone())));
+    }
     let control = ControlThread {
         agent,
         queue,
-        outbox: Outbox::new(Box::new(send), subscribers),
-        writer,
+        sinks,
         parked: VecDeque::new(),
         reads: Vec::new(),
         is_changing: handle.is_changing.clone(),
@@ -65,65 +70,72 @@ pub fn spawn(
 
 impl ControlThread {
     fn run(mut self) -> Agent {
-        while self.run_batch() {
+        let mut is_stopping = false;
+        // A node that stops goes on serving until its usage is reported or marked for the store.
+        while !(is_stopping && self.agent.wind_down(now())) {
+            is_stopping |= self.run_batch();
             self.agent.advance(now());
             self.flush();
         }
-        if self.writer.as_ref().is_some_and(StoreWriter::is_active) {
-            self.agent.checkpoint(now());
-        }
+        self.agent.set_pause_hook(None);
         self.parked.clear();
         let end = Instant::now() + LAST_WRITES;
-        self.flush();
-        while self.writer.as_ref().is_some_and(StoreWriter::is_writing) && Instant::now() < end {
+        while self.flush() && Instant::now() < end {
             self.queue.next(TICK);
             self.poll_store();
-            self.flush();
         }
-        if let Some(writer) = self.writer {
+        let Sinks { outbox, writer } = &mut *self.sinks.lock();
+        if let Some(writer) = writer.take() {
             writer.stop(&mut self.agent);
         }
-        self.outbox.close();
+        outbox.close();
         self.agent
     }
 
     fn poll_store(&mut self) {
-        if let Some(writer) = &mut self.writer {
-            writer.poll(&mut self.agent, &mut self.outbox);
+        if let Sinks {
+            outbox,
+            writer: Some(writer),
+        } = &mut *self.sinks.lock()
+        {
+            writer.poll(&mut self.agent, outbox);
         }
     }
 
-    fn flush(&mut self) {
-        match &mut self.writer {
-            Some(writer) => {
-                writer.flush(&mut self.agent, &mut self.outbox, !self.parked.is_empty())
-            }
-            None => {
-                let output = self.outbox.collect(&mut self.agent);
-                self.outbox.release(&mut self.agent, output);
-            }
-        }
+    /// Sends what has changed to the store, and what may leave to the world. Says whether a write
+    /// is now in flight.
+    fn flush(&mut self) -> bool {
+        let Sinks { outbox, writer } = &mut *self.sinks.lock();
+        let Some(writer) = writer else {
+            outbox.flush_pfcp(&mut self.agent.pfcp_side());
+            let output = outbox.collect(&mut self.agent);
+            outbox.release(&self.agent, output);
+            return false;
+        };
+        writer.flush(&mut self.agent, outbox, !self.parked.is_empty())
     }
 
-    /// Runs or refuses a change to shared records, or gives it back if it must wait.
+    /// Runs or refuses a change, or gives it back if it must wait.
     fn try_change(&mut self, work: Work, time: Time) -> Option<Work> {
-        match self.writer.as_ref().map_or(Permit::Go, StoreWriter::permit) {
+        let permit = self.sinks.lock().writer.as_ref().map(StoreWriter::permit);
+        match permit.unwrap_or(Permit::Go) {
             Permit::Go => {
                 self.is_changing.store(true, Relaxed);
-                self.outbox.hold(work(Some((&mut self.agent, time))));
+                let reply = work(Some((&mut self.agent, time)));
                 self.is_changing.store(false, Relaxed);
+                self.sinks.lock().outbox.hold(reply);
             }
             Permit::Wait => return Some(work),
-            Permit::Refuse(cause) => work(None)(Some(cause)),
+            Permit::Refuse(cause) => work(None)(Some(&cause)),
         }
         None
     }
 
-    fn run_job(&mut self, access: Access, work: Work, time: Time) {
-        match access {
-            Access::Read => self.reads.push(work(Some((&mut self.agent, time)))),
-            Access::Local => self.outbox.hold(work(Some((&mut self.agent, time)))),
-            Access::Shared => match self.parked.len() {
+    /// Says whether the job is the one to stop.
+    fn run_job(&mut self, job: Job, time: Time) -> bool {
+        match job {
+            Job::Run(Access::Read, work) => self.reads.push(work(Some((&mut self.agent, time)))),
+            Job::Run(Access::Change, work) => match self.parked.len() {
                 0 => {
                     let waiting = self.try_change(work, time);
                     self.parked.extend(waiting);
@@ -133,10 +145,20 @@ impl ControlThread {
                 }
                 _ => self.parked.push_back(work),
             },
+            Job::Pfcp(job) => {
+                self.agent.pfcp_side().receive(time, &job.batch);
+                self.sinks.lock().outbox.hold_pfcp(job.respond);
+            }
+            Job::Drain(reply) => match &mut self.sinks.lock().writer {
+                Some(writer) => writer.drain(&self.agent, reply),
+                None => _ = reply.send(Err("the node is in no cluster".into())),
+            },
+            Job::Stop => return true,
         }
+        false
     }
 
-    /// Returns false when it is time to stop.
+    /// Says whether the node has been told to stop.
     fn run_batch(&mut self) -> bool {
         let due = self.agent.deadline().map_or(TICK, |at| at - now());
         let mut next = self.queue.next(due.min(TICK));
@@ -148,19 +170,12 @@ impl ControlThread {
                 break;
             }
         }
-        let (start, mut goes_on) = (now(), true);
+        let (start, mut is_stopping) = (now(), false);
         let mut time = start;
         while let Some(job) = next {
-            match (job, &mut self.writer) {
-                (Job::Run(access, work), _) => self.run_job(access, work, time),
-                (Job::Drain(reply), Some(writer)) => writer.drain(&mut self.agent, reply),
-                (Job::Drain(reply), None) => {
-                    _ = reply.send(Err("the node is in no cluster".into()))
-                }
-                (Job::Stop, _) => goes_on = false,
-            }
+            is_stopping = self.run_job(job, time);
             time = now();
-            let has_time = goes_on && time - start <= BATCH_TIME;
+            let has_time = !is_stopping && time - start <= BATCH_TIME;
             next = has_time.then(|| self.queue.try_next()).flatten();
             // A job sees all that the store had before the job was queued.
             if next.is_some() && self.queue.take_wake() {
@@ -169,9 +184,13 @@ impl ControlThread {
         }
         self.agent.settle();
         self.reads.drain(..).for_each(|respond| respond(None));
-        if self.writer.is_none() {
-            self.outbox.release_replies();
+        if let Sinks {
+            outbox,
+            writer: None,
+        } = &mut *self.sinks.lock()
+        {
+            outbox.flush_replies();
         }
-        goes_on
+        is_stopping
     }
 }

@@ -58,7 +58,7 @@ impl Backlog {
                 self.has_more.notified().await;
                 continue;
             }
-            let served = handle.pfcp(move |agent, now| agent.receive_pfcp_batch(now, &batch));
+            let served = handle.pfcp(batch);
             if served.await == Err(Unavailable::Stopped) {
                 return;
             }

@@ -35,6 +35,12 @@ impl From<Request> for Prepared {
     }
 }
 
+impl Prepared {
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+}
+
 impl Body {
     pub fn of_operation(op: &mut ConfigureRequest) -> Result<Self> {
         let encoded = yang::check(op, FPC);

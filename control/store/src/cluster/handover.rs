@@ -33,8 +33,7 @@ impl Handovers {
         (self.outgoing).extend(messages.into_iter().map(|message| (None, message)));
     }
 
-    pub async fn send(&mut self, etcd: &Connection, settings: &Settings) -> Result<Option<Event>> {
-        let event = (!self.outgoing.is_empty()).then_some(Event::HandedOver);
+    pub async fn send(&mut self, etcd: &Connection, settings: &Settings) -> Result<()> {
         // An attempt that seemed to fail may have been stored and even consumed. This key tells.
         let latest = format!("{}handed/{}", settings.prefix, settings.node);
         while let Some((id, message)) = self.outgoing.front_mut() {
@@ -50,7 +49,7 @@ impl Handovers {
             patiently(&etcd.client, &latest, writer.txn(once.or_else(puts))).await?;
             self.outgoing.pop_front();
         }
-        Ok(event)
+        Ok(())
     }
 
     /// Gives the messages that wait for the active node of `dpn` and are new to it.

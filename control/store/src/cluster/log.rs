@@ -9,6 +9,7 @@ use etcd_client::{Client, Compare, CompareOp, DeleteOptions, GetOptions, KeyValu
 
 use super::Settings;
 use super::etcd::{Result, broken, patiently, soon};
+use crate::group::{decode, encode};
 use crate::replica::{Scope, SharedReplica};
 use crate::{Bytes, Key, Schema, Write};
 
@@ -35,22 +36,6 @@ pub struct Log {
     position: i64,
     /// The size of those entries.
     bytes: usize,
-}
-
-type Row<'a> = (Key, Option<&'a serde_bytes::Bytes>);
-
-fn encode(writes: &[Write]) -> Vec<u8> {
-    let rows = writes.iter();
-    let rows = rows.map(|(key, bytes)| (*key, bytes.as_deref().map(serde_bytes::Bytes::new)));
-    rmp_serde::to_vec(&Vec::<Row<'_>>::from_iter(rows)).expect("memory takes any group")
-}
-
-fn decode(entry: &[u8], schema: Schema) -> Option<Vec<Write>> {
-    let rows: Vec<Row<'_>> = rmp_serde::from_slice(entry).ok()?;
-    let write = |(key, bytes): Row<'_>| {
-        (schema.is_known)(key.0).then(|| (key, bytes.map(|bytes| bytes[..].into())))
-    };
-    rows.into_iter().map(write).collect()
 }
 
 impl Log {

@@ -20,6 +20,7 @@ mod handover;
 mod liveness;
 mod lock;
 mod log;
+mod logs;
 mod membership;
 mod session;
 

@@ -3,20 +3,19 @@
 
 use std::time::{Duration, Instant};
 
-use etcd_client::TxnOp;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::connection::Connection;
 use super::etcd::{Endpoints, Error, Lease, PATIENCE, Result, broken, check_format, soon};
-use super::handover::{HandoverId, Handovers};
+use super::handover::Handovers;
 use super::liveness::{self, Watchers};
 use super::lock::WriteLock;
-use super::log::Log;
+use super::logs::Logs;
 use super::membership::Membership;
 use super::{Registration, Settings};
-use crate::replica::{Scope, SharedReplica};
-use crate::{Command, Event, Schema, StoreError, Write};
+use crate::replica::SharedReplica;
+use crate::{Command, Event, Group, Schema, StoreError};
 
 const TICK: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
@@ -31,8 +30,7 @@ pub struct Session {
     replica: SharedReplica,
     endpoints: Endpoints,
     lease: Option<Lease>,
-    /// One for each scope.
-    logs: [Log; 2],
+    logs: Logs,
     membership: Membership,
     lock: WriteLock,
     handovers: Handovers,
@@ -48,11 +46,10 @@ impl Session {
         own: Registration,
         replica: SharedReplica,
     ) -> Self {
-        let log = |scope| Log::new(&settings, schema, scope, replica.clone());
         Self {
             endpoints: Endpoints::new(&settings),
             lease: None,
-            logs: [Scope::Shared, Scope::Local].map(log),
+            logs: Logs::new(&settings, schema, &replica),
             membership: Membership::new(&settings, own),
             lock: WriteLock::Free,
             handovers: Handovers::default(),
@@ -136,7 +133,7 @@ impl Session {
             let refuse = async {
                 loop {
                     match commands.recv().await {
-                        Some(Command::Write(..)) => replica.emit([Event::Failed(cause.clone())]),
+                        Some(Command::Write(_)) => replica.emit([Event::Failed(cause.clone())]),
                         Some(Command::HandOver(messages)) => handovers.extend(messages),
                         Some(Command::Stop) | None => return,
                         Some(_) => {}
@@ -163,9 +160,7 @@ impl Session {
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            if let Some(event) = self.handovers.send(etcd, &self.settings).await? {
-                self.replica.emit([event]);
-            }
+            self.handovers.send(etcd, &self.settings).await?;
             tokio::select! {
                 broadcasts = etcd.next_changes() => {
                     let broadcasts = broadcasts?.into_iter();
@@ -184,11 +179,7 @@ impl Session {
     /// Reads the logs up to their heads. A node that has been replaced hears of that first.
     async fn follow(&mut self, etcd: &Connection, is_fresh: bool) -> Result<()> {
         self.replica.emit(self.membership.review_role(etcd, false));
-        for log in &mut self.logs {
-            let head = etcd.get(&log.head_key).cloned();
-            log.follow(&etcd.client, head, is_fresh).await?;
-        }
-        Ok(())
+        self.logs.follow(etcd, is_fresh).await
     }
 
     /// Acts on what the keys now say. A node needs every record before it is active or locks.
@@ -230,15 +221,13 @@ impl Session {
 
     async fn execute(&mut self, etcd: &mut Connection, command: Command) -> Result<()> {
         match command {
-            Command::Write(writes, handovers) => self.write(etcd, writes, handovers).await?,
+            Command::Write(group) => self.write(etcd, group).await?,
             Command::Lock => self.replica.emit(self.lock.request(etcd).await?),
             Command::Unlock => self.lock.release(etcd).await?,
             Command::Broadcast(message) => etcd.broadcast(message).await?,
             Command::HandOver(messages) => self.handovers.queue(messages),
             Command::CatchUp(done) => {
-                let log = &mut self.logs[Scope::Shared as usize];
-                let head = log.read_head(&etcd.client).await?;
-                log.follow(&etcd.client, head, false).await?;
+                self.logs.catch_up(&etcd.client).await?;
                 _ = done.send(());
             }
             Command::StepDown => self.membership.step_down(etcd).await?,
@@ -254,47 +243,19 @@ impl Session {
         Ok(())
     }
 
-    async fn write(
-        &mut self,
-        etcd: &mut Connection,
-        mut writes: Vec<Write>,
-        handovers: Vec<HandoverId>,
-    ) -> Result<()> {
-        let (mut growth, limit) = (0, self.settings.max_bytes);
-        (self.replica).retain_changes(&mut writes, |(key, new), old| {
-            // A DPN's own records hold its usage, which must be stored even at the limit.
-            if Scope::of(*key) == Scope::Shared {
-                growth += new.as_ref().map_or(0, |new| new.len() as isize) - old as isize;
-            }
-        });
-        if growth > 0 && self.replica.lock().bytes() + growth as usize > limit {
+    async fn write(&mut self, etcd: &mut Connection, group: Group) -> Result<()> {
+        let fences = [WriteLock::fence(etcd), self.membership.fence(etcd)];
+        let written = self.logs.write(&etcd.client, &fences, group).await;
+        let failed = |cause: &_| self.replica.emit([Event::Failed(self.explain(cause))]);
+        let Some(scopes) = written.inspect_err(failed)? else {
+            let limit = self.settings.max_bytes;
             let cause = format!("the limit of {limit} bytes, `max_bytes` in [cluster], is reached");
             self.replica.emit([Event::Full, Event::Failed(cause)]);
             return Ok(());
-        }
-        let (shared, local) = (writes.into_iter())
-            .partition::<Vec<_>, _>(|write| Scope::of(write.0) == Scope::Shared);
-        let deletes = handovers.into_iter().map(|id| TxnOp::delete(id.0, None));
-        let groups = [(shared, Vec::new()), (local, deletes.collect())];
-        let fences = [WriteLock::fence(etcd), self.membership.fence(etcd)];
-        let mut written = Vec::new();
-        for (index, (writes, also)) in groups.into_iter().enumerate() {
-            if writes.is_empty() && also.is_empty() {
-                continue;
-            }
-            let appended = self.logs[index].append(&etcd.client, &fences[index], writes, also);
-            if let Err(cause) = appended.await {
-                self.replica.emit([Event::Failed(self.explain(&cause))]);
-                return Err(cause);
-            }
-            written.push(index);
-        }
+        };
         self.replica.emit([Event::Stored]);
-        for index in written {
-            if let Some(revision) = self.logs[index]
-                .shorten(&etcd.client, &fences[index])
-                .await?
-            {
+        for scope in scopes {
+            if let Some(revision) = self.logs.shorten(&etcd.client, &fences, scope).await? {
                 self.compact(etcd, revision).await;
             }
         }

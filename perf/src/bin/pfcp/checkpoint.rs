@@ -45,7 +45,12 @@ fn flush(agent: &mut Agent, store: &Store) -> Result<usize> {
     let size = writes.iter().flat_map(|(_, own)| own).map(|own| own.len());
     let (size, mut is_stored) = (size.sum(), writes.is_empty());
     if !is_stored {
-        store.send(Command::Write(writes, Vec::new()));
+        store.send(Command::Write(kedge_store::Group {
+            writes,
+            handovers: Vec::new(),
+            is_first: true,
+            is_last: true,
+        }));
     }
     while !is_stored {
         std::thread::sleep(Duration::from_micros(100));

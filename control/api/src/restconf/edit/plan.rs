@@ -92,7 +92,7 @@ impl Editor<'_> {
         let request = Request::Edit(request.into());
         let reply = match dialect {
             Dialect::Standard => self.agent.serving(self.caller).apply(self.now, request),
-            Dialect::OpenDaylight => odl::apply(self.agent, self.caller, self.now, request),
+            Dialect::OpenDaylight => odl::apply(self.agent, self.caller, self.now, request.into()),
         };
         operations::refusal(&reply).map_or(Ok(is_new), |error| Err(error.into()))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use kedge_fpc::Caller;
+use kedge_fpc::{Caller, Prepared};
 use kedge_model::proto::{
     ConfigureRequest, DataTrees, DpnGroup, EditRequest, ErrorType, FpcTopology, Tenant, Tenants,
 };
@@ -13,20 +13,20 @@ use crate::Agent;
 use crate::restconf::resource::escaped;
 
 /// Carries out a request after defining those groups, empty. A refusal leaves none of them behind.
-pub fn apply(agent: &mut Agent, caller: &Caller, now: Time, request: Request) -> Reply {
+pub fn apply(agent: &mut Agent, caller: &Caller, now: Time, request: Prepared) -> Reply {
     let path = |(tenant, group): &(String, String)| {
         let (tenant, group) = (escaped(tenant), escaped(group));
         format!("/tenants/tenant={tenant}/fpc-topology/dpn-groups={group}")
     };
-    let mut absent = named_groups(agent, caller, &request);
+    let mut absent = named_groups(agent, caller, request.request());
     absent.retain(|named| {
         let tenant = format!("/tenants/tenant={}/tenant-id", escaped(&named.0));
         let mut get = |path: &str| agent.serving(caller).get(path);
         let is_absent = get(&path(named)).is_err_and(|error| error.kind == ErrorType::Missing);
         is_absent && get(&tenant).is_ok()
     });
-    let mut run = |request| agent.serving(caller).apply(now, request);
-    let edit = |delete, merge| Request::Edit(Box::new(EditRequest { delete, merge }));
+    let mut run = |request: Prepared| agent.serving(caller).apply(now, request);
+    let edit = |delete, merge| Request::Edit(Box::new(EditRequest { delete, merge })).into();
     // One that cannot be defined makes the request itself fail, with a cause.
     absent.retain(|named| {
         run(edit(Vec::new(), Some(defined(named))))

@@ -9,7 +9,7 @@ pub const ESTABLISH: u8 = 50;
 pub const MODIFY: u8 = 52;
 pub const DELETE: u8 = 54;
 pub const REPORT: u8 = 56;
-const SMF: [u8; 4] = [127, 0, 0, 4];
+pub const SMF: [u8; 4] = [127, 0, 0, 4];
 
 pub fn ie(kind: u16, parts: &[&[u8]]) -> Vec<u8> {
     let value = parts.concat();

@@ -2,6 +2,7 @@
 
 mod messages;
 mod pair;
+mod server;
 mod sessions;
 mod smf;
 mod usage;
