@@ -1,12 +1,8 @@
 //! TEIDs and prefixes that a client has stated, and that must not be assigned to anyone else.
 
-use std::collections::hash_map::Entry;
-
-use foldhash::{HashMap, HashSet};
 use kedge_model::digest;
 
-/// Capacity of the pending set that is kept between transactions. Clearing costs in proportion.
-const PENDING_KEPT: usize = 64;
+use crate::ShardedMap;
 
 /// A digest of a TEID or of a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,9 +23,9 @@ impl Claim {
 #[derive(Default)]
 pub struct Claims {
     /// How many contexts state each value.
-    lasting: HashMap<Claim, u32>,
+    lasting: ShardedMap<Claim, u32>,
     /// Values that the data plane will have once the open transaction commits.
-    pending: HashSet<Claim>,
+    pending: ShardedMap<Claim, ()>,
     released: u64,
     /// Makes every claim a lasting one. A node with a store needs this, since a stored context may
     /// be on another node or not in force. Set it before the first claim.
@@ -40,30 +36,29 @@ impl Claims {
     /// A claim that `is_pending` ends with the transaction, since the data plane then has it.
     pub fn add(&mut self, claim: Claim, is_pending: bool) {
         match is_pending && !self.keeps_pending {
-            true => drop(self.pending.insert(claim)),
-            false => *self.lasting.entry(claim).or_default() += 1,
+            true => drop(self.pending.insert(claim, ())),
+            false => match self.lasting.get_mut(&claim) {
+                Some(count) => *count += 1,
+                None => drop(self.lasting.insert(claim, 1)),
+            },
         }
     }
 
     pub fn remove(&mut self, claim: Claim, is_pending: bool) {
         self.released += 1;
-        if (!is_pending || self.keeps_pending)
-            && let Entry::Occupied(mut count) = self.lasting.entry(claim)
-        {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
+        match self.lasting.get_mut(&claim) {
+            _ if is_pending && !self.keeps_pending => {}
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(self.lasting.remove(&claim)),
         }
     }
 
     pub fn is_claimed(&self, claim: Claim) -> bool {
-        self.lasting.contains_key(&claim) || self.pending.contains(&claim)
+        self.lasting.contains_key(&claim) || self.pending.contains_key(&claim)
     }
 
     pub fn clear_pending(&mut self) {
         self.pending.clear();
-        self.pending.shrink_to(PENDING_KEPT);
     }
 
     /// How many claims have been given up so far. A full pool stays full until this changes.

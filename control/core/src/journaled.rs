@@ -1,27 +1,28 @@
 //! A map whose changes can be taken back.
 
+use std::collections::BTreeSet;
 use std::hash::Hash;
 
-use foldhash::{HashMap, HashSet};
+use crate::ShardedMap;
 
 pub struct Journaled<K, V> {
-    map: HashMap<K, V>,
+    map: ShardedMap<K, V>,
     undo: Vec<(K, Option<V>)>,
 }
 
 impl<K, V> Default for Journaled<K, V> {
     fn default() -> Self {
         Self {
-            map: HashMap::default(),
+            map: ShardedMap::default(),
             undo: Vec::new(),
         }
     }
 }
 
 impl<K, V> std::ops::Deref for Journaled<K, V> {
-    type Target = HashMap<K, V>;
+    type Target = ShardedMap<K, V>;
 
-    fn deref(&self) -> &HashMap<K, V> {
+    fn deref(&self) -> &ShardedMap<K, V> {
         &self.map
     }
 }
@@ -41,16 +42,27 @@ impl<K: Clone + Eq + Hash, V> Journaled<K, V> {
     }
 
     /// The entries that existed at the last commit and have been set since, as they were then.
-    pub fn replaced(&self) -> impl Iterator<Item = (&K, &V)> {
+    pub fn replaced(&self) -> impl Iterator<Item = (&K, &V)>
+    where
+        K: Ord,
+    {
         let any = self.undo.iter().any(|(_, old)| old.is_some());
-        let mut seen = HashSet::default();
+        let mut seen = BTreeSet::new();
         let changes = self.undo.iter().take_while(move |_| any);
         let first = changes.filter(move |(key, _)| seen.insert(key));
         first.filter_map(|(key, old)| Some((key, old.as_ref()?)))
     }
 
-    pub fn commit(&mut self) {
-        self.undo = Vec::new();
+    /// Makes room for so many more changes, so that a long journal is never copied to grow.
+    pub fn reserve(&mut self, changes: usize) {
+        self.undo.reserve(changes);
+    }
+
+    /// Keeps the changes. `step` is called for each, since freeing many old values takes a while.
+    pub fn commit(&mut self, mut step: impl FnMut()) {
+        std::mem::take(&mut self.undo)
+            .into_iter()
+            .for_each(|_| step());
     }
 
     pub fn roll_back(&mut self) {

@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use kedge_model::{Error, Id, Result};
 use pipeline_spec::SessionId;
 
+use crate::ShardedMap;
 use crate::trees::Compiled;
 
 /// Each protocol numbers its sessions by itself. The top bit of a session's id tells them apart.
@@ -70,7 +71,7 @@ impl fmt::Display for Resource {
 #[derive(Default)]
 pub struct Sessions {
     /// The tenant of each session. The second pointer makes an entry half as large.
-    owners: HashMap<SessionId, Arc<Id>>,
+    owners: ShardedMap<SessionId, Arc<Id>>,
     /// Each tenant that has sessions, and how many.
     counts: HashMap<Id, (Arc<Id>, usize)>,
     /// How many sessions hold each resource, and so keep an edit from removing it.

@@ -24,7 +24,7 @@ use crate::{Core, Grants, Resource, check_quota};
 pub type Pause<'a> = dyn FnMut(&mut Core) + 'a;
 
 /// Steps of work between two pauses. A step takes a few microseconds.
-const STEPS_PER_PAUSE: usize = 256;
+pub const STEPS_PER_PAUSE: usize = 256;
 
 /// Why a commit changed nothing.
 #[derive(Debug)]
@@ -120,6 +120,13 @@ impl<'a> Transaction<'a> {
             pause(self.core);
             self.core.reservations.resume(open);
         }
+    }
+
+    /// Makes room for the changes of so many more sessions, each with an End Marker. A long list
+    /// would otherwise be copied in one step when it grows.
+    pub fn reserve(&mut self, sessions: usize) {
+        self.changes.reserve(2 * sessions);
+        self.owners.reserve(sessions);
     }
 
     /// Creates a session of `tenant`, or replaces it.

@@ -121,6 +121,17 @@ fn a_fault_in_the_last_context_keeps_every_other_from_the_data_plane() {
 }
 
 #[test]
+fn a_repeat_of_a_long_request_gets_the_same_reply() {
+    let mut rig = Rig::new();
+    let template = |n| json!({"context-id": format!("ue-{n}"), "session-state": "incomplete"});
+    let contexts = Vec::from_iter((0..=kedge_model::limits::PAGE).map(template));
+    let request = op("create", json!({"op-id": 1, "contexts": contexts}));
+    let first = rig.ok(request.clone());
+    assert_eq!(first["contexts"].as_array().unwrap().len(), contexts.len());
+    assert_eq!(rig.ok(request), first);
+}
+
+#[test]
 fn contexts_in_different_slices_can_swap_their_tunnels() {
     let mut rig = Rig::new();
     rig.ok(create(many()));

@@ -1,13 +1,15 @@
 //! Cutting a large transaction into slices that can be committed one after the other.
 
-use foldhash::{HashMap, HashMapExt, HashSet};
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
 use ipnet::IpNet;
 use pipeline_spec::{
     Change, Ingress, InstanceId, LocalTunnel, Refusal, Session, SessionId, TunnelKey,
 };
 
 use super::Subject;
-use crate::{Rejection, Transaction};
+use crate::{Rejection, ShardedMap, Transaction};
 
 /// Changes in one slice.
 pub const SLICE: usize = 2048;
@@ -69,7 +71,7 @@ pub fn plan(
         _ => None,
     }));
     let (mut plan, mut unused_tables) = (Plan::default(), Vec::new());
-    let mut slice_of_update = HashMap::with_capacity(changes.len());
+    let mut slice_of_update = BTreeMap::new();
     let mut room = (tx.node.settings.max_sessions).saturating_sub(tx.sessions.total());
     for change in changes {
         match change {
@@ -110,7 +112,7 @@ fn entangled_sessions(
     tx: &mut Transaction,
     changes: &[Change],
 ) -> Result<HashSet<SessionId>, Rejection> {
-    let (mut last, mut entangled) = (HashMap::with_capacity(changes.len()), HashSet::default());
+    let (mut last, mut entangled) = (BTreeMap::new(), HashSet::default());
     for (position, change) in changes.iter().enumerate() {
         if let Change::PutSession(id, _) | Change::RemoveSession(id) = change {
             entangled.extend(last.insert(*id, position).map(|_| *id));
@@ -119,7 +121,7 @@ fn entangled_sessions(
     }
     let mut instances = tx.trees.routing.iter().flat_map(|tree| &tree.instance);
     let has_instances = instances.any(|own| own.name() != "default");
-    let mut wanted = HashMap::with_capacity(2 * changes.len());
+    let mut wanted = ShardedMap::default();
     for (position, change) in changes.iter().enumerate() {
         tx.step();
         let (session, rules) = match change {

@@ -53,6 +53,8 @@ pub fn derive(edit: &mut Edit, mut work: Work) -> Result<()> {
         if work.sessions.is_empty() && work.vports.is_empty() && !admit(edit)? {
             return Ok(());
         }
+        edit.tx.reserve(work.sessions.len());
+        edit.installed.sessions.reserve(work.sessions.len());
         while let Some(serial) = work.sessions.pop_first() {
             // One that does not fit the node must not fail the changes of what it uses.
             if edit.tx.inactive.contains(Class::Entity.slot(serial)) {

@@ -109,9 +109,7 @@ impl Edit<'_> {
     }
 
     fn commit(&mut self) -> Result<Committed, Failure> {
-        for marker in self.installed.end_markers() {
-            self.tx.push(marker);
-        }
+        self.installed.push_end_markers(&mut self.tx);
         self.mark_writes();
         let has_new_trees = self.tx.replaced_trees().is_some();
         let orphans = self.monitors.orphans(self.view(), has_new_trees);
@@ -122,7 +120,7 @@ impl Edit<'_> {
         for serial in self.reactivated.drain() {
             self.tx.inactive.set(Class::Entity.slot(serial), None);
         }
-        self.installed.commit();
+        self.installed.commit(&mut self.tx);
         Ok(Committed {
             writes: self.state.commit(&mut self.tx.claims),
             preemptions: std::mem::take(&mut self.preemptions),

@@ -91,7 +91,7 @@ fn taken(
 ) -> Error {
     let locate = |session: SessionId| {
         let parent = edit.state.key(session.0)?;
-        let contexts = SessionContexts::load(&edit.state, parent).ok()?;
+        let contexts = SessionContexts::load(edit.state, parent).ok()?;
         let bearers = edit.compiler().bearers(&contexts).ok()?;
         let found = bearers
             .iter()

@@ -125,7 +125,7 @@ pub fn share_rates(
             for other in Vec::from_iter(others.filter(|key| **key != parent.key).cloned()) {
                 restate(
                     edit,
-                    &mut SessionContexts::load(&edit.state, &other)?,
+                    &mut SessionContexts::load(edit.state, &other)?,
                     meter,
                     from,
                     rate,

@@ -93,6 +93,7 @@ pub fn write_contexts<'a>(
     contexts: impl Iterator<Item = (&'a Header<'a>, Context)>,
 ) -> Result<Vec<Context>> {
     let (mut replies, mut commands) = (Vec::with_capacity(contexts.size_hint().0), Vec::new());
+    edit.state.reserve(replies.capacity());
     for (header, mut context) in contexts {
         edit.tx.step();
         let key = context.key(header.tenant);
@@ -188,6 +189,7 @@ pub fn patched(mut base: Context, mut patch: Context) -> Result<Context> {
 
 /// Deletes entities, or nodes within them. Deleting a parent context deletes its children.
 pub fn delete(edit: &mut Edit, selected: Vec<Selected>) -> Result<()> {
+    edit.state.reserve(selected.len());
     for Selected { key, below } in selected {
         edit.tx.step();
         // It may have gone with its parent.

@@ -4,7 +4,7 @@ mod policy_sets;
 
 use std::net::IpAddr;
 
-use kedge_core::Journaled;
+use kedge_core::{Journaled, Transaction};
 use kedge_model::Serial;
 use pipeline_spec::{Change, RemoteTunnel, RuleId, SessionId, SubscriberId, Teid, TunnelFormat};
 
@@ -27,11 +27,11 @@ impl Installed {
         Some(bearers.find(|bearer| bearer.slot == rule.0)?.serial)
     }
 
-    /// One for each GTP-U tunnel that a bearer has left for another, and that its session no
-    /// longer uses (TS 29.281 §7.3.2).
-    pub fn end_markers(&self) -> Vec<Change> {
-        let mut markers = Vec::new();
+    /// Stages an End Marker for each GTP-U tunnel that a bearer has left for another, and that its
+    /// session no longer uses (TS 29.281 §7.3.2).
+    pub fn push_end_markers(&self, tx: &mut Transaction) {
         for (serial, old) in self.sessions.replaced() {
+            tx.step();
             let Some(new) = self.sessions.get(serial) else {
                 continue;
             };
@@ -47,20 +47,19 @@ impl Installed {
                     && !marked.contains(&end)
                 {
                     marked.push(end);
-                    markers.push(Change::EndMarker(SessionId(*serial), (**was).clone()));
+                    tx.push(Change::EndMarker(SessionId(*serial), (**was).clone()));
                 }
             }
         }
-        markers
     }
 
     pub fn entries(&self) -> usize {
         self.sessions.len() + self.subscribers.len() + self.policy_sets.len()
     }
 
-    pub fn commit(&mut self) {
-        self.sessions.commit();
-        self.subscribers.commit();
+    pub fn commit(&mut self, tx: &mut Transaction) {
+        self.sessions.commit(|| tx.step_after_commit());
+        self.subscribers.commit(|| tx.step_after_commit());
         self.policy_sets.commit();
     }
 

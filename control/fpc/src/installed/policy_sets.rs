@@ -134,8 +134,8 @@ impl PolicySets {
     }
 
     pub fn commit(&mut self) {
-        self.sets.commit();
-        self.current.commit();
+        self.sets.commit(|| {});
+        self.current.commit(|| {});
     }
 
     pub fn roll_back(&mut self) {

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
 
 use foldhash::HashMap;
+use kedge_core::ShardedMap;
 use kedge_model::{Key, limits};
 
 /// A hash of a request's whole body, which includes its client and its `op-id`.
@@ -37,7 +38,7 @@ pub struct ReplyCache {
     hasher: foldhash::quality::RandomState,
     entries: HashMap<Digest, Entry>,
     /// The request that last wrote each entity.
-    writers: HashMap<u64, Digest>,
+    writers: ShardedMap<u64, Digest>,
     /// The requests from oldest to newest. The number tells an entry from a later one for the same
     /// request.
     order: VecDeque<(Digest, u64)>,
@@ -50,14 +51,19 @@ impl ReplyCache {
         Some(&self.entries.get(&request)?.reply)
     }
 
-    pub fn remember(&mut self, request: Digest, reply: Vec<u8>, written: &[Key]) {
+    pub fn remember<'a>(
+        &mut self,
+        request: Digest,
+        reply: Vec<u8>,
+        written: impl Iterator<Item = &'a Key>,
+    ) {
         self.forget(request);
         self.last_number += 1;
+        let written = written.map(|key| self.hasher.hash_one(key));
         let entry = Entry {
             reply,
             written: written
-                .iter()
-                .map(|key| self.hasher.hash_one(key))
+                .inspect(|key| _ = self.writers.insert(*key, request))
                 .collect(),
             number: self.last_number,
         };
@@ -74,8 +80,7 @@ impl ReplyCache {
                 self.forget(oldest);
             }
         }
-        self.writers
-            .extend(entry.written.iter().map(|&key| (key, request)));
+
         self.order.push_back((request, entry.number));
         self.entries.insert(request, entry);
     }

@@ -1,7 +1,7 @@
 //! What FPC needs from the rest of the node while it works.
 
-use kedge_core::Core;
 use kedge_core::inspect::SessionTable;
+use kedge_core::{Core, STEPS_PER_PAUSE};
 
 use super::Fpc;
 use crate::edit::Options;
@@ -20,6 +20,7 @@ pub struct Env<'a> {
     pub(super) core: &'a mut Core,
     pub(super) others: Box<dyn Others + 'a>,
     pub(super) options: Options,
+    steps: usize,
 }
 
 impl<'a> Env<'a> {
@@ -31,12 +32,17 @@ impl<'a> Env<'a> {
         Self {
             core,
             others: Box::new(others),
+            steps: 0,
             options,
         }
     }
 
-    pub(super) fn pause(&mut self) {
-        self.others.pause(self.core);
+    /// Counts one step of work outside a transaction, and pauses if it is time.
+    pub(super) fn step(&mut self) {
+        self.steps += 1;
+        if self.steps.is_multiple_of(STEPS_PER_PAUSE) {
+            self.others.pause(self.core);
+        }
     }
 
     pub(super) fn view<'v>(&'v self, fpc: &'v Fpc) -> View<'v> {

@@ -302,7 +302,8 @@ impl Fpc {
             let exists = |name: &str| pools.iter().any(|pool| pool.name() == name);
             (env.core.cursors_mut(Protocol::Fpc)).keep_pools(&key.tenant, exists);
         }
-        self.replies.forget_changed(written());
+        self.replies
+            .forget_changed(written().inspect(|_| env.step()));
         Ok((result, committed.writes))
     }
 }

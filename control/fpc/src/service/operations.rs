@@ -3,18 +3,16 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use kedge_model::proto::{
-    ConfigResult, ConfigureReply, ConfigureRequest, MonitorReply, OpResult, Outcome, Strategy,
-    notification,
-};
-use kedge_model::{MonitorRequest, Result, yang};
+use kedge_model::{MonitorRequest, Result, yang, limits};
+use kedge_model::proto::{ConfigResult, ConfigureReply, ConfigureRequest, MonitorReply, OpResult, Outcome, Strategy, notification};
 use pipeline_spec::{Change, Time};
+use prost::Message;
 
-use super::confirm::{confirm, note_step};
-use super::{Env, Fpc};
 use crate::edit::operation;
 use crate::record::Owner;
 use crate::requests::{Batch, Body, Waiting, answer};
+use super::{Env, Fpc};
+use super::confirm::{confirm, note_step};
 
 /// Refuses a request that would have to wait and finds no room for that.
 pub fn batch(
@@ -43,13 +41,15 @@ pub fn batch(
     ))
 }
 
-/// Runs what is due of a new batch. `reply` makes the reply from the results.
+/// Runs what is due of a new batch. `reply` makes the reply from the results, and
+/// `encode` encodes it for a repeat of the request.
 pub fn start<R: yang::Model>(
     fpc: &mut Fpc,
     env: &mut Env,
     now: Time,
     mut batch: Batch,
     reply: fn(Vec<ConfigureReply>) -> R,
+    encode: fn(&mut R, &mut Env) -> Vec<u8>,
 ) -> R {
     // What was due before this request arrived goes first.
     run_delayed(fpc, env, now);
@@ -58,23 +58,40 @@ pub fn start<R: yang::Model>(
     }
     let due = run(fpc, env, now, &mut batch);
     let goes_on = due.is_some() || !batch.unconfirmed.is_empty();
-    let reply = reply(match goes_on {
+    let mut reply = reply(match goes_on {
         true => batch.results_so_far(),
         false => std::mem::take(&mut batch.results),
     });
     if let Some(digest) = batch.digest.filter(|_| batch.is_worth_remembering()) {
-        env.pause();
-        let encoded = reply.encode_to_vec();
+        let encoded = encode(&mut reply, env);
         batch
             .first_reply
             .extend(if goes_on { &encoded[..] } else { &[] });
-        env.pause();
-        fpc.replies.remember(digest, encoded, &batch.written);
+        let written = batch.written.iter().inspect(|_| env.step());
+        fpc.replies.remember(digest, encoded, written);
     }
     if goes_on {
         go_on(fpc, env, now, due, batch);
     }
     reply
+}
+
+/// Encodes a reply, with pauses if it has many contexts. Encoded messages merge when they are
+/// joined, and their lists then follow each other.
+pub fn encode_reply(reply: &mut ConfigureReply, env: &mut Env) -> Vec<u8> {
+    if reply.contexts.len() <= limits::PAGE {
+        return reply.encode_to_vec();
+    }
+    let contexts = std::mem::take(&mut reply.contexts);
+    let (mut encoded, mut part) = (reply.encode_to_vec(), ConfigureReply::default());
+    let encode = |context| {
+        part.contexts.push(context);
+        part.encode(&mut encoded).expect("a vector has room");
+        env.step();
+        part.contexts.remove(0)
+    };
+    reply.contexts = contexts.into_iter().map(encode).collect();
+    encoded
 }
 
 /// Runs the steps that are due, and returns when the next one is.
@@ -124,7 +141,8 @@ fn run_step(fpc: &mut Fpc, env: &mut Env, now: Time, batch: &mut Batch) {
             let first = batch.results.len();
             batch.results.extend(results);
             note_step(fpc, env, batch, first, &writes);
-            batch.written.extend(writes.into_iter().map(|(key, _)| key));
+            let keys = writes.into_iter().map(|(key, _)| key);
+            batch.written.extend(keys.inspect(|_| env.step()));
         }
         Err(failure) => {
             let blamed = failure.sessions.iter().filter_map(|own| writers.get(own));
@@ -211,7 +229,7 @@ pub fn finish(fpc: &mut Fpc, now: Time, batch: Batch) {
     match batch.digest {
         Some(digest) if batch.is_worth_remembering() => {
             fpc.replies
-                .remember(digest, batch.first_reply, &batch.written);
+                .remember(digest, batch.first_reply, batch.written.iter());
         }
         Some(digest) => fpc.replies.forget(digest),
         None => {}

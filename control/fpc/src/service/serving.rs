@@ -11,6 +11,7 @@ use kedge_model::{
     ClientRequest, Error, Id, Kind, MonitorRequest, Reply, Request, Result, SHARED_TENANT,
 };
 use pipeline_spec::Time;
+use prost::Message;
 
 use super::{operations, trees};
 use crate::requests::{Body, Prepared, answer, bundles_reply};
@@ -122,9 +123,14 @@ impl<'a> Serving<'a> {
         match body
             .and_then(|body| operations::batch(self.fpc, &self.env, now, body, vec![op], None))
         {
-            Ok(batch) => {
-                operations::start(self.fpc, &mut self.env, now, batch, |mut all| all.remove(0))
-            }
+            Ok(batch) => operations::start(
+                self.fpc,
+                &mut self.env,
+                now,
+                batch,
+                |mut all| all.remove(0),
+                operations::encode_reply,
+            ),
             Err(error) => answer(op_id, error),
         }
     }
@@ -140,7 +146,14 @@ impl<'a> Serving<'a> {
         let (strategy, ops) = (Some(all.trans_strategy()), all.bundles);
         match body.and_then(|body| operations::batch(self.fpc, &self.env, now, body, ops, strategy))
         {
-            Ok(batch) => operations::start(self.fpc, &mut self.env, now, batch, bundles_reply),
+            Ok(batch) => operations::start(
+                self.fpc,
+                &mut self.env,
+                now,
+                batch,
+                bundles_reply,
+                |reply, _| reply.encode_to_vec(),
+            ),
             Err(error) => error.into(),
         }
     }

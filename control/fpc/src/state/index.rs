@@ -1,11 +1,9 @@
 //! Who holds each link.
 
 use std::collections::BTreeSet;
-use std::collections::hash_map::Entry;
 use std::hash::Hash;
 
-use foldhash::HashMap;
-use kedge_core::Resource;
+use kedge_core::{Resource, ShardedMap};
 use kedge_model::Serial;
 use pipeline_spec::SubscriberId;
 
@@ -18,8 +16,11 @@ enum Holders {
     Many(Box<BTreeSet<Serial>>),
 }
 
-fn add<K: Eq + Hash>(table: &mut HashMap<K, Holders>, key: K, holder: Serial) {
-    match table.entry(key).or_insert(Holders::One(holder)) {
+fn add<K: Eq + Hash>(table: &mut ShardedMap<K, Holders>, key: K, holder: Serial) {
+    let Some(holders) = table.get_mut(&key) else {
+        return drop(table.insert(key, Holders::One(holder)));
+    };
+    match holders {
         Holders::Many(all) => drop(all.insert(holder)),
         Holders::One(only) if *only == holder => {}
         holders @ &mut Holders::One(first) => {
@@ -28,26 +29,26 @@ fn add<K: Eq + Hash>(table: &mut HashMap<K, Holders>, key: K, holder: Serial) {
     }
 }
 
-fn remove<K: Eq + Hash>(table: &mut HashMap<K, Holders>, key: K, holder: Serial) {
-    let Entry::Occupied(mut entry) = table.entry(key) else {
+fn remove<K: Eq + Hash>(table: &mut ShardedMap<K, Holders>, key: K, holder: Serial) {
+    let Some(holders) = table.get_mut(&key) else {
         return;
     };
-    let was_last = match entry.get_mut() {
+    let was_last = match holders {
         Holders::One(only) => *only == holder,
         Holders::Many(all) => all.remove(&holder) && all.is_empty(),
     };
     if was_last {
-        entry.remove();
+        table.remove(&key);
     }
 }
 
 #[derive(Default)]
 pub struct Index {
-    links: HashMap<Link, Holders>,
+    links: ShardedMap<Link, Holders>,
     /// Slices and routing instances are kept apart so that they can be listed.
-    resources: HashMap<Resource, Holders>,
+    resources: ShardedMap<Resource, Holders>,
     /// Nearly every context has a subscriber, so those have a table with small entries.
-    subscribers: HashMap<SubscriberId, Holders>,
+    subscribers: ShardedMap<SubscriberId, Holders>,
 }
 
 impl Index {

@@ -13,7 +13,7 @@ use std::sync::LazyLock;
 pub use entity::{Administered, Entity, Link, copy_target, subscriber};
 use foldhash::HashMap;
 pub use index::Index;
-use kedge_core::{Claims, Transaction};
+use kedge_core::{Claims, ShardedMap, Transaction};
 use kedge_model::proto::{Context, Tenant};
 use kedge_model::{DEFAULT_TENANT, Error, Id, Key, Kind, Result, Serial, yang};
 
@@ -61,7 +61,7 @@ pub struct EntityChange {
 
 pub struct State {
     pub default_tenant: Id,
-    records: HashMap<Key, Record>,
+    records: ShardedMap<Key, Record>,
     keys: BTreeMap<Serial, Key>,
     counts: [usize; Kind::Context as usize + 1],
     /// For each tenant, how many entities other than contexts it has, and how many contexts.
@@ -80,7 +80,7 @@ impl State {
     pub fn new() -> Self {
         let mut state = Self {
             default_tenant: DEFAULT_TENANT.into(),
-            records: HashMap::default(),
+            records: ShardedMap::default(),
             keys: BTreeMap::new(),
             counts: Default::default(),
             tallies: HashMap::default(),
@@ -268,6 +268,12 @@ impl State {
     /// Each write of the transaction so far, with the record that it replaced.
     pub fn writes(&self) -> &[(Key, Option<Record>)] {
         &self.undo
+    }
+
+    /// Makes room for so many more writes, so that the lists of them are never copied to grow.
+    pub fn reserve(&mut self, writes: usize) {
+        self.undo.reserve(writes);
+        self.changes.reserve(writes);
     }
 
     pub fn put<E: Entity>(&mut self, claims: &mut Claims, key: Key, entity: &E) {

@@ -40,8 +40,8 @@ pub fn measure() -> Result<bool> {
     let node = node()?;
     let (_simulation, publisher) = Simulation::new(&node, 1)?;
     let mut agent = Agent::new(node, Box::new(publisher));
-    let requests: [(_, fn(u32, u32) -> _); 3] = [
-        ("create", create),
+    let requests = [
+        ("create", create as fn(_, _) -> _),
         ("update", handovers),
         ("delete", delete),
     ];
