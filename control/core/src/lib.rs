@@ -5,14 +5,12 @@
 
 #![forbid(unsafe_code)]
 
-mod allocator;
 mod claims;
 pub mod cluster;
 mod inactive;
 pub mod inspect;
 mod journaled;
 pub mod network;
-mod publish;
 mod sessions;
 mod sharded;
 pub mod slicing;
@@ -20,17 +18,16 @@ mod state;
 pub mod status;
 pub mod store;
 mod tenants;
-mod transaction;
 pub mod trees;
 pub mod usage;
 
-pub use allocator::{AddressPool, Allocator, Cursors};
 pub use claims::{Claim, Claims};
 pub use inactive::InactiveRecords;
 pub use journaled::Journaled;
-pub use publish::Subject;
 pub use sessions::{Protocol, Resource, Sessions};
 pub use sharded::ShardedMap;
-pub use state::{Core, Rights};
+pub use state::{
+    AddressPool, Allocator, Core, Cursors, Pause, Rejection, Rights, STEPS_PER_PAUSE, Subject,
+    Transaction,
+};
 pub use tenants::{Grants, check_quota};
-pub use transaction::{Pause, Rejection, STEPS_PER_PAUSE, Transaction};

@@ -3,16 +3,19 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use kedge_model::{MonitorRequest, Result, yang, limits};
-use kedge_model::proto::{ConfigResult, ConfigureReply, ConfigureRequest, MonitorReply, OpResult, Outcome, Strategy, notification};
+use kedge_model::proto::{
+    ConfigResult, ConfigureReply, ConfigureRequest, MonitorReply, OpResult, Outcome, Strategy,
+    notification,
+};
+use kedge_model::{MonitorRequest, Result, limits, yang};
 use pipeline_spec::{Change, Time};
 use prost::Message;
 
+use super::confirm::{confirm, note_step};
+use super::{Env, Fpc};
 use crate::edit::operation;
 use crate::record::Owner;
 use crate::requests::{Batch, Body, Waiting, answer};
-use super::{Env, Fpc};
-use super::confirm::{confirm, note_step};
 
 /// Refuses a request that would have to wait and finds no room for that.
 pub fn batch(

@@ -9,39 +9,14 @@
 //! 2. All that is in no other stage is one commit. After it, nothing can be refused.
 //! 3. Last come updates that need no new tunnel or prefix, and then removals.
 
-mod plan;
+use pipeline_spec::{Change, Refusal};
 
-use pipeline_spec::{Change, Refusal, SessionId, TableId};
-
-use self::plan::{Plan, SLICE, Slices, plan};
-use crate::{Rejection, Transaction, network, slicing};
+use super::{Rejection, Subject, Transaction};
+use super::plan::{Plan, SLICE, Slices, plan};
 
 /// Updates are deferred only if all slices together take no more than this share of the data
 /// plane's free room. The rest is for what other protocols commit meanwhile.
 const SAFE_SHARE: f64 = 0.9;
-
-/// What a change is about.
-#[derive(Clone, Copy, Debug)]
-pub enum Subject {
-    Session(SessionId),
-    Table(TableId),
-    /// One of the node's own trees, by its path.
-    Tree(&'static str),
-    Other,
-}
-
-impl From<&Change> for Subject {
-    fn from(change: &Change) -> Self {
-        match change {
-            Change::PutSession(id, _) | Change::RemoveSession(id) => Self::Session(*id),
-            Change::EndMarker(id, _) => Self::Session(*id),
-            Change::PutTable(id, _) | Change::AddRules(id, _) => Self::Table(*id),
-            Change::SetRouting(_) | Change::AddRoutes(..) => Self::Tree(network::ROUTING),
-            Change::SetSlicing(_) => Self::Tree(slicing::ROOT),
-            _ => Self::Other,
-        }
-    }
-}
 
 fn rejection(refusal: Refusal, subject_at: impl Fn(usize) -> Option<Subject>) -> Rejection {
     let subject = match refusal {

@@ -7,17 +7,17 @@
 use std::mem::{replace, take};
 use std::ops::{Deref, DerefMut};
 
-use crate::store::Slot;
 use foldhash::{HashMap, HashSet};
-use kedge_model::proto::DataTrees;
 use kedge_model::{Error, Id, Key, Result};
-use pipeline_spec::{Change, Refusal, Route, Session, SessionId, StaticNeighbor};
+use kedge_model::proto::DataTrees;
+use pipeline_spec::{Change, Route, Session, SessionId, StaticNeighbor};
 
+use crate::{Grants, Resource, check_quota};
 use crate::network::Additions;
-use crate::publish::{self, Subject};
 use crate::slicing::{Guarantee, Preempted};
+use crate::store::Slot;
 use crate::trees::Compiled;
-use crate::{Core, Grants, Resource, check_quota};
+use super::{Core, Rejection, publish};
 
 /// Lets other work use the core in the middle of a long request. It is called after every few
 /// hundred contexts, so it must return at once if nothing waits.
@@ -25,30 +25,6 @@ pub type Pause<'a> = dyn FnMut(&mut Core) + 'a;
 
 /// Steps of work between two pauses. A step takes a few microseconds.
 pub const STEPS_PER_PAUSE: usize = 256;
-
-/// Why a commit changed nothing.
-#[derive(Debug)]
-pub enum Rejection {
-    /// A slice, a link or a tenant's quota has no room.
-    Admission(Error),
-    /// The data plane refuses the change that has this subject.
-    Refused(Refusal, Subject),
-}
-
-impl Rejection {
-    /// The error for a client, with the path of the tree or the table that is to blame.
-    pub fn into_error(self, core: &Core) -> Error {
-        match self {
-            Self::Admission(error) => error,
-            Self::Refused(refusal @ Refusal::Full { .. }, _) => Error::full(refusal),
-            Self::Refused(refusal, subject) => Error::invalid(refusal).at(match subject {
-                Subject::Table(id) => core.compiled.table_path(id).unwrap_or_default(),
-                Subject::Tree(root) => root.into(),
-                Subject::Session(_) | Subject::Other => String::new(),
-            }),
-        }
-    }
-}
 
 /// What a transaction has replaced in the core, and puts back unless it commits.
 #[derive(Default)]

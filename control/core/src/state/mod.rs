@@ -1,4 +1,11 @@
-//! The state that the protocols share.
+//! The state that the protocols share, and the two handles that change it: the [`Transaction`] and
+//! the [`Allocator`].
+
+mod allocator;
+mod plan;
+mod publish;
+mod rejection;
+mod transaction;
 
 use std::net::IpAddr;
 
@@ -7,11 +14,14 @@ use kedge_model::limits;
 use kedge_model::proto::DataTrees;
 use pipeline_spec::{Event, Node, Pipeline};
 
+pub use self::allocator::{AddressPool, Allocator, Cursors};
+pub use self::rejection::{Rejection, Subject};
+pub use self::transaction::{Pause, STEPS_PER_PAUSE, Transaction};
 use crate::slicing::Reservations;
 use crate::store::Journal;
 use crate::trees::{Compiled, TreeLog};
 use crate::usage::Accounts;
-use crate::{Allocator, Claims, Cursors, Grants, InactiveRecords, Protocol, Sessions, Transaction};
+use crate::{Claims, Grants, InactiveRecords, Protocol, Sessions};
 
 /// What the node may change without being asked, as a delayed operation or a usage report does.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,8 +8,8 @@ use pipeline_spec::{
     Change, Ingress, InstanceId, LocalTunnel, Refusal, Session, SessionId, TunnelKey,
 };
 
-use super::Subject;
-use crate::{Rejection, ShardedMap, Transaction};
+use super::{Rejection, Subject, Transaction};
+use crate::ShardedMap;
 
 /// Changes in one slice.
 pub const SLICE: usize = 2048;

@@ -12,7 +12,8 @@ use ipnet::IpNet;
 use kedge_model::Id;
 use pipeline_spec::{InstanceId, LocalTunnel, Teid, TunnelKey};
 
-use crate::{Claim, Core, Protocol};
+use super::Core;
+use crate::{Claim, Protocol};
 
 /// A search for an address on one worker looks this far for each worker, and then takes any.
 const TRIES_PER_WORKER: u128 = 64;
