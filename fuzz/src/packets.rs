@@ -1,47 +1,35 @@
-//! Frames into a node that has a bit of everything. Nothing may panic, every packet must be
-//! accounted for, and every IP header that leaves must be sound and fit its link. A twin of the
-//! node, which is kept off the short way for usual packets, must do exactly the same.
+//! The packet path, in two ways for each input. Its bytes choose sessions and bursts, on which the
+//! engine must equal the naive reference. They also choose frames, sound and damaged, for a node
+//! that has a bit of everything. There nothing may panic, every packet must be accounted for, and
+//! every IP header that leaves must be sound and fit its link.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
+use fastrand::Rng;
 use kedge_engine::Publisher;
-use kedge_runtime::{Departure, Simulation};
+use kedge_reference::Comparison;
+use kedge_reference::rig::parse;
+use kedge_runtime::Simulation;
 use pipeline_spec::{
     Action, BitRate, Change, Check, CounterId, Filter, Gateway, Ingress, InstanceId, Interface,
     InterfaceId, Label, LocalTunnel, Mac, Match, Meter, MeterId, NextHop, Node, Pattern,
     PduContainer, Pipeline, Policy, Port, PortId, PortSlices, RemoteTunnel, Rewrite, Route,
     Routing, Rule, RuleId, Selector, Session, SessionId, Slice, SliceId, Slicing, Span, Stamp,
     StaticNeighbor, Steering, Step, SubscriberId, Table, TableId, TableRule, Teid, Time,
-    TunnelFormat, TunnelKey, Usage, VlanTag,
+    TunnelFormat, TunnelKey, VlanTag,
 };
 
 use crate::frames::Choices;
 
 const MTU: u16 = 1400;
+const MAX_STEPS: usize = 4;
 
-pub struct Target([Twin; 2]);
-
-struct Twin {
+pub struct Target {
+    comparison: Comparison,
     simulation: Simulation,
     publisher: Publisher,
-}
-
-fn parse<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
-    text.parse().expect("the scenario is well formed")
-}
-
-impl Target {
-    #[expect(clippy::new_without_default, reason = "it builds two whole nodes")]
-    pub fn new() -> Self {
-        Self([false, true].map(Twin::new))
-    }
-
-    pub fn run(&mut self, input: &[u8]) {
-        let [usual, general] = self.0.each_mut().map(|twin| twin.run(input));
-        assert_eq!(usual, general);
-    }
 }
 
 /// A slice on the second port, so that frames go through queues there.
@@ -68,26 +56,40 @@ fn slicing() -> Change {
     })
 }
 
-impl Twin {
-    fn new(is_general: bool) -> Self {
+impl Target {
+    #[expect(clippy::new_without_default, reason = "it builds two whole nodes")]
+    pub fn new() -> Self {
         let (mut simulation, mut publisher) =
             Simulation::new(&node(), 2).expect("the node is valid");
         publisher
             .commit([changes(), vec![slicing()]].concat())
             .expect("the changes are valid");
         publisher.settle();
-        if is_general {
-            simulation.forgo_short_way();
-        }
         simulation.advance(Time(1));
         Self {
+            comparison: Comparison::new(2),
             simulation,
             publisher,
         }
     }
 
-    /// What was sent, and what the sessions have counted.
-    fn run(&mut self, input: &[u8]) -> (Vec<Departure>, [Option<Usage>; 4]) {
+    pub fn run(&mut self, input: &[u8]) {
+        self.compare_with_reference(input);
+        self.send_frames(input);
+    }
+
+    /// Each eight bytes at the input's start seed one commit or one burst.
+    fn compare_with_reference(&mut self, input: &[u8]) {
+        for &seed in input.as_chunks().0.iter().take(MAX_STEPS) {
+            let random = &mut Rng::with_seed(u64::from_le_bytes(seed));
+            match random.u8(..4) {
+                0 => self.comparison.commit(random),
+                _ => drop(self.comparison.burst(random)),
+            }
+        }
+    }
+
+    fn send_frames(&mut self, input: &[u8]) {
         let mut choices = Choices(input);
         while !choices.0.is_empty() {
             let choice = choices.byte();
@@ -99,10 +101,9 @@ impl Twin {
         self.simulation
             .advance(self.simulation.now() + Duration::from_millis(100));
         self.simulation.finish();
-        let departures: Vec<_> = self.simulation.departures().collect();
-        departures
-            .iter()
-            .for_each(|departure| check_frame(&departure.frame));
+        for departure in self.simulation.departures() {
+            check_frame(&departure.frame);
+        }
         while self.publisher.next_event().is_some() {}
         let counts = self.publisher.statistics();
         let (received, sent) = counts.ports.iter().fold((0, 0), |(received, sent), port| {
@@ -113,10 +114,6 @@ impl Twin {
             sent + sum(&counts.drops) + sum(&counts.consumed),
             "{counts:?}"
         );
-        (
-            departures,
-            [1, 2, 3, 4].map(|id| self.publisher.usage(SessionId(id), CounterId(0))),
-        )
     }
 }
 
@@ -316,7 +313,7 @@ fn changes() -> Vec<Change> {
             }),
         );
     }
-    // The fourth has the other tunnels that the short way sends into, each for some DSCPs.
+    // The fourth has the other kinds of tunnel, each for some DSCPs.
     let formats = [
         gtpu(4, container),
         TunnelFormat::Gre {
@@ -428,7 +425,7 @@ fn seeded_frames_are_all_accounted_for() {
     for _ in 0..600 {
         target.run(&(0..1500).map(|_| random.u8(..)).collect::<Vec<_>>());
     }
-    let counts = target.0[0].publisher.statistics();
+    let counts = target.publisher.statistics();
     let reasons = counts.drops.iter().filter(|count| count.1 > 0).count();
     assert!(
         counts.ports[0].sent.packets > 500 && reasons > 25,

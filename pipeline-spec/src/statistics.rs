@@ -23,9 +23,9 @@ impl std::ops::AddAssign for Volume {
 /// A session's counter, in the user's IP packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
-    /// What passed the meters.
+    /// What has left the node, or has gone on to another session.
     pub passed: Volume,
-    /// What a meter, the policy or the rule's action dropped.
+    /// What was lost after its rule was chosen, for any reason.
     pub dropped: Volume,
 }
 

@@ -78,6 +78,12 @@ pub enum Step {
     /// Send a copy to the UE of that session, through its rules for
     /// [`Ingress::ToUe`](crate::Ingress). Copies are not copied again.
     Copy(SessionId),
+    /// Send a copy of the IP packet into that tunnel, untouched as a relay does, and with that DSCP
+    /// on the outer header. The copy is neither metered nor counted.
+    Mirror {
+        tunnel: RemoteTunnel,
+        dscp: Option<u8>,
+    },
 }
 
 /// Static NAT or NAPT. Checksums are corrected, and so is the packet that an ICMP error quotes.

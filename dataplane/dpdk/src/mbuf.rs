@@ -190,6 +190,20 @@ impl Mbuf {
         self.pkt_len()
     }
 
+    /// Starts to fetch the fields that describe the frame, which another core has written.
+    #[inline(always)]
+    pub fn prefetch_descriptor(&self) {
+        prefetch_for_writing(self.0.as_ptr().cast());
+    }
+
+    /// Likewise for the IP header at `offset` and what lies before it, where outer headers go.
+    #[inline(always)]
+    pub fn prefetch_headers(&self, offset: usize) {
+        for at in [offset.wrapping_sub(50), offset + 20] {
+            prefetch_for_writing(self.data().wrapping_add(at));
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
         #[cfg(target_arch = "x86_64")]
@@ -199,6 +213,17 @@ impl Mbuf {
             _mm_prefetch::<_MM_HINT_T0>(self.data().cast());
         }
     }
+}
+
+/// Starts to take a cache line over from another core, so that writing it needs no second trip.
+#[inline(always)]
+fn prefetch_for_writing(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: A prefetch never faults. Processors without this one treat it as no operation.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
 }
 
 impl Drop for Mbuf {

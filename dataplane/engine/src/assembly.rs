@@ -30,8 +30,16 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
         Arc::new(Tables::new(node, resources)),
         Budget::new(node, resources),
     );
+    let workers = resources.workers;
+    let mut handoffs: Vec<(Vec<_>, Vec<_>)> = (0..workers).map(|_| Default::default()).collect();
+    for (from, to) in (0..workers).flat_map(|from| (0..workers).map(move |to| (from, to))) {
+        let ring = (from != to).then(|| RingBuffer::new(budget.handoff_ring));
+        let (producer, consumer) = ring.unzip();
+        handoffs[to].0.extend(consumer);
+        handoffs[from].1.push(producer);
+    }
     let (mut outboxes, mut host_rings, mut worker_rings) = (Vec::new(), Vec::new(), Vec::new());
-    for _ in 0..resources.workers {
+    for (incoming, outgoing) in handoffs {
         let [signals, tasks, from_host] =
             std::array::from_fn(|_| RingBuffer::new(budget.host_ring));
         let (notes, (outbox, inbox)) = (RingBuffer::new(NOTES), notices::mailbox());
@@ -42,24 +50,12 @@ pub fn assemble<P: Packet>(node: &Node, resources: &Resources) -> Result<Engine<
             notes: notes.1,
             to_worker: from_host.0,
         });
-        let (incoming, to_workers) = (vec![from_host.1], Vec::new());
         worker_rings.push(worker::Rings {
-            incoming,
-            to_workers,
-            signals: host::SignalQueue::new(signals.0),
-            tasks: tasks.0,
-            notes: notes.0,
+            handoff: worker::Handoff::new(incoming, outgoing),
+            to_host: worker::HostQueue::new(signals.0, tasks.0, notes.0),
+            from_host: from_host.1,
             inbox,
         });
-    }
-    for from in 0..resources.workers {
-        for to in 0..resources.workers {
-            let (producer, consumer) = (from != to)
-                .then(|| RingBuffer::new(budget.handoff_ring))
-                .unzip();
-            worker_rings[from].to_workers.push(producer);
-            worker_rings[to].incoming.extend(consumer);
-        }
     }
     let shared = Arc::new(Shared {
         neighbors: Mutex::new(Registry::new(tables.clone(), node)),

@@ -14,9 +14,11 @@ pub struct Budget {
     /// For idle UEs.
     pub held: usize,
     /// End Markers that wait for a port's queues.
-    pub followers: usize,
+    pub markers: usize,
     /// In a port's queues.
     pub queued: usize,
+    /// Frames of one worker's sessions that are yet to be counted. It is more than can wait at once.
+    pub receipts: usize,
 }
 
 impl Budget {
@@ -37,8 +39,9 @@ impl Budget {
             host_ring,
             handoff_ring,
             held,
-            followers: per_port / 16,
+            markers: per_port / 16,
             queued: per_port - per_port / 16,
+            receipts: ports * (per_port + 3 * BURST) + 2 * workers * (handoff_ring + BURST),
         }
     }
 }

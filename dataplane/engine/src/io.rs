@@ -31,6 +31,16 @@ pub trait Packet: Send + 'static {
     fn mark(&self) -> u32;
 
     fn set_mark(&mut self, mark: u32);
+
+    /// Starts to fetch, for writing, what describes a buffer that another core has just had.
+    #[inline(always)]
+    fn prefetch_descriptor(&self) {}
+
+    /// Likewise for the frame's headers, up to the user's IP header at `offset`.
+    #[inline(always)]
+    fn prefetch_headers(&self, offset: usize) {
+        let _ = offset;
+    }
 }
 
 /// Of the outermost IP and transport headers.

@@ -1,47 +1,134 @@
 //! A packet on its way: what is known of it, and what is to be done with it next.
 
+use std::ops::{Deref, DerefMut};
+
 use ipnet::IpNet;
 use pipeline_spec::{
-    Consumed, DropReason, InstanceId, InterfaceId, PortId, RuleId, SessionId, Time, limits,
+    Consumed, DropReason, InstanceId, InterfaceId, PortId, RuleId, SessionId, Time, TunnelFormat,
+    limits,
 };
 
 use crate::scheduler::Ticket;
-use crate::tables::directory::IngressKey;
+use crate::tables::directory::{IndexValue, IngressKey, Kind};
 use crate::tables::index::Hash;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::path::PathId;
+use crate::tables::state::QueuedIn;
 use crate::wire::icmp::Problem;
+use crate::wire::ip::{Header, by_family};
 
+/// A packet that waits outside a burst: for the host thread, for an idle UE, or to enter the path.
 pub struct Job<P> {
     pub packet: P,
-    pub meta: PacketMeta,
+    pub meta: JobMeta,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct PacketMeta {
+pub struct JobMeta {
+    pub packet: PacketMeta,
     pub next: Verdict,
-    /// The IP packet that is being handled. Once a tunnel is parsed it is the user's, within.
-    pub ip: Extent,
-    pub flags: Flags,
-    pub passes: u8,
-    /// Where it arrived, or where a packet that the node made is deemed to come from.
-    pub interface: InterfaceId,
-    pub instance: InstanceId,
+    /// The packet's number in a trace, while the host thread has it.
+    pub traced: u32,
+    /// For a packet that has passed its meters and is yet to be counted.
+    pub receipt: Option<Receipt>,
+    /// With [`Flags::RELEASED`]: when the packet was first held.
+    pub held_since: Time,
+}
+
+impl JobMeta {
+    pub fn new(packet: PacketMeta, next: Verdict) -> Self {
+        Self {
+            packet,
+            next,
+            ..Self::default()
+        }
+    }
+}
+
+impl Deref for JobMeta {
+    type Target = PacketMeta;
+
+    fn deref(&self) -> &PacketMeta {
+        &self.packet
+    }
+}
+
+impl DerefMut for JobMeta {
+    fn deref_mut(&mut self) -> &mut PacketMeta {
+        &mut self.packet
+    }
+}
+
+/// Leads back to the counters of a packet that leaves, or is lost, after its burst has ended.
+/// It holds no reference, so it outlives any update of the session.
+#[derive(Clone, Copy)]
+pub struct Receipt {
+    pub entry: IndexValue,
+    /// Part of the session's id, in case another session has taken the entry since.
+    pub session: u32,
+    pub rule: RuleId,
+    /// The length of the user's packet.
+    pub length: u16,
+    /// One more than the position that the rule had in its set.
+    pub rank: std::num::NonZeroU16,
+}
+
+/// What parsing found, and what later stages add. With its packet it fills one cache line.
+#[derive(Clone, Copy, Default)]
+pub struct PacketMeta {
     pub ingress: IngressKey,
     /// The TEID or GRE key.
     pub id: u32,
-    /// `None` if no session can have it.
-    pub hash: Option<Hash>,
-    /// Its length is that of the frame as received, until the frame to send is made.
-    pub ticket: Ticket,
+    /// The UE's address, as [`Header::prefix_word`] gives it.
+    pub ue: u64,
+    /// The hash of the session's key, if parsing has marked the packet as having one.
+    pub hash: Hash,
+    /// The IP packet that is being handled. Once a tunnel is parsed it is the user's, within.
+    pub ip: Extent,
+    pub flags: Flags,
+    /// Where it arrived, or where a packet that the node made is deemed to come from.
+    pub interface: InterfaceId,
+    pub instance: InstanceId,
     pub outer: Outer,
-    /// With [`Flags::RELEASED`]: when it was first held.
-    pub held_since: Time,
-    /// Its number in a trace, while the host thread has it.
-    pub traced: u32,
+    /// What the scheduler is to know of it.
+    pub ticket: Ticket,
+    pub passes: u8,
 }
 
 impl PacketMeta {
+    /// The traffic class of the outer header, or zero for a packet that came in no tunnel.
+    #[inline]
+    pub fn outer_class(&self, frame: &[u8]) -> u8 {
+        let class = by_family!(self.outer.v6, |H| H::view(self.outer.of(frame))
+            .map(H::class));
+        if self.ingress.is(Kind::Plain) {
+            0
+        } else {
+            class.unwrap_or(0)
+        }
+    }
+
+    /// The traffic class of the user's packet, or the outer one if the payload is not IP.
+    #[inline]
+    pub fn class(&self, frame: &[u8]) -> Result<u8, DropReason> {
+        match self.outer.fault {
+            None => by_family!(self.ip.v6, |H| H::view(self.ip.of(frame)?).map(H::class)),
+            Some(_) => Ok(self.outer_class(frame)),
+        }
+    }
+
+    /// Has the packet leave after what its session has put in the queues.
+    pub fn leave_after(&mut self, queued_in: QueuedIn) {
+        self.flags |= match queued_in {
+            QueuedIn::None => Flags::URGENT,
+            QueuedIn::One(slice) => {
+                self.ticket.slice = slice;
+                Flags::AFTER_SLICE
+            }
+            QueuedIn::Many => Flags::AFTER_ALL,
+        };
+    }
+
     /// Notes that the packet is led through one more layer.
     #[inline]
     pub fn count_pass(&mut self) -> Result<(), DropReason> {
@@ -72,20 +159,26 @@ impl Extent {
     }
 
     #[inline(always)]
-    pub fn start(self) -> usize {
+    pub fn start(&self) -> usize {
         self.start.into()
     }
 
     #[inline(always)]
-    pub fn length(self) -> usize {
+    pub fn length(&self) -> usize {
         self.length.into()
     }
 
     #[inline(always)]
-    pub fn of(self, frame: &[u8]) -> Result<&[u8], DropReason> {
+    pub fn of<'f>(&self, frame: &'f [u8]) -> Result<&'f [u8], DropReason> {
         frame
             .get(self.start()..self.start() + self.length())
             .ok_or(DropReason::Truncated)
+    }
+
+    /// The packet's fixed header.
+    #[inline(always)]
+    pub fn header<'f, H: Header>(&self, frame: &'f [u8]) -> Option<&'f H> {
+        H::view(frame.get(self.start()..self.start() + H::LEN)?).ok()
     }
 
     #[inline(always)]
@@ -99,13 +192,27 @@ impl Extent {
 /// The tunnel that a packet arrived in.
 #[derive(Clone, Copy, Default)]
 pub struct Outer {
-    pub ip: Extent,
+    /// Where the outer IP header starts.
+    pub start: u16,
     /// Where the GTP-U header starts.
     pub gtpu: u16,
-    pub class: u8,
+    pub v6: bool,
     pub qfi: Option<u8>,
     /// Why the payload is no IP packet to forward. A relay passes it on all the same.
     pub fault: Option<DropReason>,
+}
+
+impl Outer {
+    /// The outer packet, and whatever follows it in the frame.
+    #[inline(always)]
+    pub fn of(self, frame: &[u8]) -> &[u8] {
+        frame.get(self.start.into()..).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    pub fn source(self, frame: &[u8]) -> Result<u128, DropReason> {
+        by_family!(self.v6, |H| H::view(self.of(frame)).map(H::source))
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -133,46 +240,48 @@ bitflags::bitflags! {
         /// Leaves after what is now queued in its slice, or in any slice.
         const AFTER_SLICE = 1 << 9;
         const AFTER_ALL = 1 << 10;
-        /// Handed to its session's owner as it arrived.
-        const UNPARSED = 1 << 11;
+        /// For the entry at the position [`PacketMeta::id`] of the session [`PacketMeta::ue`],
+        /// whatever the packet's addresses are.
+        const ADDRESSED = 1 << 11;
+        /// Has passed its inbound policer. A packet between two UEs is received only once.
+        const POLICED = 1 << 12;
     }
 }
 
-/// The result of each step of the packet path. `Ok` is a finished frame and its port.
-pub type Outcome = Result<PortId, Verdict>;
-
+/// Why a packet leaves its burst, or at which stage it enters one.
 #[derive(Clone, Copy, Default)]
-#[repr(u8)]
 pub enum Verdict {
-    /// Look for its session.
+    /// Enter at the look-up of its session.
     #[default]
     Session,
-    /// Take it in as an IP packet.
+    /// Enter as an IP packet that is yet to be parsed.
     Ip,
-    /// Send it on to the next segment in its routing header.
-    Segment,
+    /// The same, but first show it to its interface's rule table, which saw only an SRv6 path.
+    FilterAgain,
     /// Route the packet that the node made.
     Originate,
-    /// Give it to the session that has this prefix behind its ingress key, whatever its addresses.
-    Aimed(IpNet),
-    /// Make it a GTP-U echo request on this path. [`PacketMeta::id`] is the sequence number.
-    Echo(PathId),
+    /// Give it to the session that has this prefix under its ingress key, whatever its addresses.
+    ToPrefix(IpNet),
+    /// Make it a GTP-U message of this type on this path. [`PacketMeta::id`] is the sequence
+    /// number of an Echo Request, or the TEID of an End Marker.
+    Signal(PathId, u8),
+    /// Send it untouched into this tunnel, with this DSCP.
+    Mirror(PathId, TunnelFormat, Option<u8>),
+    /// The frame is finished.
     Transmit(PortId),
-    /// Another worker takes the step that [`PacketMeta::next`] names.
-    Worker(u8),
     Host(HostTask),
     /// Drop it, and tell its sender.
     Reject(DropReason, ErrorReply),
+    /// Hold it for its idle UE, and page the UE if `page`.
     Hold {
-        entry: u32,
-        page: Option<RuleId>,
+        page: bool,
     },
     /// Let this list of held packets go first.
     Release(u32),
+    /// Send it in fragments.
+    Fragment,
     Drop(DropReason),
     Consumed(Consumed),
-    /// Its fragments have left in its place.
-    Done,
 }
 
 impl From<DropReason> for Verdict {
@@ -208,13 +317,12 @@ pub enum ErrorReply {
 }
 
 impl Verdict {
-    #[inline(always)]
-    pub fn after(outcome: Outcome) -> Self {
-        outcome.map_or_else(|next| next, Self::Transmit)
+    pub fn is_drop(self) -> bool {
+        matches!(self, Self::Drop(_) | Self::Reject(..))
     }
 
-    #[cold]
-    pub fn icmp(reason: DropReason, problem: Problem) -> Self {
+    #[inline]
+    pub const fn icmp(reason: DropReason, problem: Problem) -> Self {
         Self::Reject(reason, ErrorReply::Icmp(problem))
     }
 }

@@ -13,6 +13,8 @@ use pipeline_spec::{BitRate, Time};
 const TICK_BITS: u32 = 8;
 /// The fraction of a tick in the cost of a byte.
 const COST_BITS: u32 = 16;
+/// What a byte costs at one bit a second.
+const BIT_COST: u64 = 8_000_000_000 << (TICK_BITS + COST_BITS);
 /// A bucket that has been full for this long counts as unused. States are kept this far ahead.
 const REST: u64 = 1_000_000_000 << TICK_BITS;
 
@@ -28,96 +30,141 @@ impl From<Time> for Ticks {
     }
 }
 
+/// A rate as the time that one byte takes. It is a floating-point number of 32 bits, so that each
+/// subscriber's record has room for its own rates: 26 bits of mantissa above a shift of 6 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Cost(pub u32);
+
+impl Cost {
+    const MANTISSA_BITS: u32 = 26;
+    const SHIFT_MASK: u32 = 63;
+    /// The shift of a cost that fits the mantissa whole.
+    const LARGEST_SHIFT: u32 = 6 + 2 * COST_BITS;
+
+    pub fn of(rate: BitRate) -> Self {
+        let exact = BIT_COST / rate.0.max(1);
+        let dropped = (u64::BITS - exact.leading_zeros()).saturating_sub(Self::MANTISSA_BITS);
+        Self(((exact >> dropped) as u32) << 6 | (Self::LARGEST_SHIFT - dropped))
+    }
+
+    /// In ticks times two to the power of [`COST_BITS`].
+    fn per_byte(self) -> u64 {
+        (u64::from(self.0 >> 6) << (Self::LARGEST_SHIFT - (self.0 & Self::SHIFT_MASK))).max(1)
+    }
+
+    /// The ticks that a packet of up to 65,535 bytes takes.
+    #[inline(always)]
+    fn of_bytes(self, bytes: usize) -> u64 {
+        ((u64::from(self.0 & !Self::SHIFT_MASK) << COST_BITS) * bytes as u64).wrapping_shr(self.0)
+    }
+}
+
+/// How much time a bucket holds. Between the bounds it is the time that 4 MB take, since at high
+/// rates the longest would let a flood through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Depth {
+    shortest: u64,
+    longest: u64,
+    /// The most that an unused bucket starts with.
+    at_start: u64,
+}
+
+impl Depth {
+    /// Without a `fixed` depth a bucket holds 100 ms, which carries TCP's bursts.
+    pub fn new(fixed: Option<Duration>) -> Self {
+        Self::up_to(100, fixed)
+    }
+
+    /// For the rates that users' traffic is held to. On a short path TCP answers a policer's drops
+    /// with a timeout of 200 ms, and reaches the rate only if the bucket saves up for that long.
+    /// So without a `fixed` depth it fills to 250 ms while in use, and starts with 100 ms.
+    pub fn for_users(fixed: Option<Duration>) -> Self {
+        Self::up_to(250, fixed)
+    }
+
+    fn up_to(milliseconds: u64, fixed: Option<Duration>) -> Self {
+        let ticks = |default| {
+            let depth = fixed.unwrap_or(Duration::from_millis(default));
+            (depth.min(Duration::from_secs(3600)).as_nanos() as u64) << TICK_BITS
+        };
+        Self {
+            shortest: ticks(10),
+            longest: ticks(milliseconds),
+            at_start: ticks(100),
+        }
+    }
+
+    #[inline(always)]
+    pub fn bucket(self, cost: Cost) -> Bucket {
+        Bucket { cost, bounds: self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Bucket {
-    cost_per_byte: u64,
-    depth: u64,
-    /// How far from full an unused bucket is.
-    unused: u64,
-    /// The furthest ahead that a packet can leave the state, plus a second, since the workers
-    /// that share a bucket do not read the clock at the same moment.
-    horizon: u64,
+    cost: Cost,
+    bounds: Depth,
 }
 
 impl Bucket {
-    /// Without a `depth` the bucket holds 100 ms, which carries TCP's bursts.
+    /// See [`Depth::new`].
     pub fn new(rate: BitRate, depth: Option<Duration>) -> Self {
-        let depth = depth.unwrap_or(at_most_4_mb(rate, 100));
-        let depth = (depth.min(Duration::from_secs(3600)).as_nanos() as u64) << TICK_BITS;
-        let cost_per_byte = (8_000_000_000 << (TICK_BITS + COST_BITS)) / rate.0.max(1);
-        let bucket = Self {
-            cost_per_byte,
-            depth,
-            unused: 0,
-            horizon: 0,
-        };
-        Self {
-            horizon: REST + 2 * depth + bucket.cost(u16::MAX.into()) + (1_000_000_000 << TICK_BITS),
-            ..bucket
-        }
+        Depth::new(depth).bucket(Cost::of(rate))
     }
 
-    /// For a rate that users' traffic is held to. On a short path TCP answers a policer's drops
-    /// with a timeout of 200 ms, and reaches the rate only if the bucket saves up for that long.
-    /// So without a `depth` it fills to 250 ms while in use. An unused one starts with 100 ms.
+    /// See [`Depth::for_users`].
     pub fn for_users(rate: BitRate, depth: Option<Duration>) -> Self {
-        let start = Self::new(rate, depth);
-        let bucket = Self::new(rate, depth.or(Some(at_most_4_mb(rate, 250))));
-        Self {
-            unused: bucket.depth - start.depth,
-            ..bucket
-        }
+        Depth::for_users(depth).bucket(Cost::of(rate))
     }
 
-    /// Within a part in a million.
+    /// The rate, within a part in a million.
     pub fn rate(&self) -> BitRate {
-        BitRate((8_000_000_000 << (TICK_BITS + COST_BITS)) / self.cost_per_byte.max(1))
+        BitRate(BIT_COST / self.cost.per_byte())
     }
 
-    #[inline]
-    fn cost(&self, bytes: usize) -> u64 {
-        ((u128::from(self.cost_per_byte) * bytes as u128) >> COST_BITS) as u64
+    #[inline(always)]
+    fn depth(&self) -> u64 {
+        let four_megabytes = self.cost.of_bytes(62_500) << 6;
+        (four_megabytes.min(self.bounds.longest)).max(self.bounds.shortest)
     }
 
-    /// How far from full the bucket is. A state that no packet could have left at this rate is
-    /// long past, or from a much lower rate, and counts as unused.
-    #[inline]
-    fn spent(&self, state: u64, now: Ticks) -> u64 {
+    /// How far from full the bucket is. It is an error if that is further than its depth.
+    #[inline(always)]
+    fn spent(&self, state: u64, now: Ticks) -> Result<u64, u64> {
         let ahead = state.wrapping_sub(now.0);
-        if ahead > self.horizon {
-            self.unused
-        } else {
-            ahead.saturating_sub(REST)
+        if ahead <= REST + self.bounds.shortest {
+            return Ok(ahead.max(REST) - REST);
+        }
+        // No packet could have left a state beyond the horizon at this rate, even allowing a second
+        // for workers that read the clock at different moments. Such a state is long past, or from
+        // a much lower rate, so the bucket counts as unused.
+        let depth = self.depth();
+        let horizon = 2 * REST + 2 * depth + self.cost.of_bytes(u16::MAX.into());
+        match ahead - REST {
+            spent if spent <= depth => Ok(spent),
+            _ if ahead > horizon => Ok(depth.saturating_sub(self.bounds.at_start)),
+            debt => Err(debt.min(2 * depth)),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn conforms(&self, state: u64, now: Ticks) -> bool {
-        self.spent(state, now) <= self.depth
+        self.spent(state, now).is_ok()
     }
 
-    /// The state after taking tokens for `bytes`. Assured packets take them from an empty bucket
-    /// too, so the debt is bounded, by one more depth.
-    #[inline]
-    pub fn charge(&self, state: u64, now: Ticks, bytes: usize) -> u64 {
-        let spent = self.spent(state, now).min(2 * self.depth);
-        now.0.wrapping_add(REST + spent + self.cost(bytes))
+    /// The state after taking tokens for `bytes`, as an error if the packet does not conform.
+    /// Assured packets take them from an empty bucket too, so the debt is bounded, by one more depth.
+    #[inline(always)]
+    pub fn charge(&self, state: u64, now: Ticks, bytes: usize) -> Result<u64, u64> {
+        let after = |spent| now.0.wrapping_add(REST + spent + self.cost.of_bytes(bytes));
+        self.spent(state, now).map(after).map_err(after)
     }
 
     /// Charges `state` if the packet conforms, and says whether it did.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&self, state: &mut u64, now: Ticks, bytes: usize) -> bool {
-        let spent = self.spent(*state, now);
-        if spent <= self.depth {
-            *state = now.0.wrapping_add(REST + spent + self.cost(bytes));
-        }
-        spent <= self.depth
+        (self.charge(*state, now, bytes).map(|after| *state = after)).is_ok()
     }
-}
-
-/// At high rates that many milliseconds would be a flood. It is never below 10 ms.
-fn at_most_4_mb(rate: BitRate, milliseconds: u64) -> Duration {
-    Duration::from_micros((32_000_000_000_000 / rate.0.max(1)).clamp(10_000, 1000 * milliseconds))
 }
 
 /// The state of a bucket that several workers draw on. Each leases tokens in small batches.
@@ -140,12 +187,14 @@ impl Leases {
     #[inline]
     pub fn conforms(&self, bucket: &Bucket, worker: usize, now: Ticks, bytes: usize) -> bool {
         let credit = &self.credit[worker];
-        if credit.load(Relaxed) as i64 > 0 {
-            return true;
-        }
+        credit.load(Relaxed) as i64 > 0 || self.lease(bucket, credit, now, bytes)
+    }
+
+    #[cold]
+    fn lease(&self, bucket: &Bucket, credit: &AtomicU64, now: Ticks, bytes: usize) -> bool {
         // A lease settles the debt and adds a 64th of the bucket, so little is ever stranded.
-        let batch = ((u128::from(bucket.depth / 64) << COST_BITS)
-            / u128::from(bucket.cost_per_byte.max(1))) as usize;
+        let batch = ((u128::from(bucket.depth() / 64) << COST_BITS)
+            / u128::from(bucket.cost.per_byte())) as usize;
         let debt = credit.load(Relaxed).wrapping_neg() as usize;
         let lease = (debt + batch.max(bytes)).min(u16::MAX.into());
         let draw = |mut state| bucket.admit(&mut state, now, lease).then_some(state);
@@ -154,6 +203,16 @@ impl Leases {
             credit.store((lease as u64).wrapping_sub(debt as u64), Relaxed);
         }
         granted
+    }
+
+    /// Charges the packet if it conforms, and says whether it did.
+    #[inline]
+    pub fn admit(&self, bucket: &Bucket, worker: usize, now: Ticks, bytes: usize) -> bool {
+        let conforms = self.conforms(bucket, worker, now, bytes);
+        if conforms {
+            self.charge(worker, bytes);
+        }
+        conforms
     }
 
     #[inline]
@@ -209,11 +268,7 @@ mod tests {
             let (bucket, leases) = (Bucket::new(BitRate(rate), None), Leases::new(3));
             let got = passed(rate, 500, |n, now| {
                 let worker = [0, 0, 0, 1, 2][n % 5];
-                let conforms = leases.conforms(&bucket, worker, now, 500);
-                if conforms {
-                    leases.charge(worker, 500);
-                }
-                conforms
+                leases.admit(&bucket, worker, now, 500)
             });
             assert!((got / rate as f64 - 1.0).abs() < 0.02, "{rate}: {got}");
         }
@@ -235,7 +290,7 @@ mod tests {
     #[test]
     fn a_debt_from_a_far_lower_rate_does_not_block_a_higher_one() {
         let now = Ticks::from(Time(5_000_000_000));
-        let state = Bucket::new(BitRate(1), None).charge(0, now, 1500);
+        let state = Bucket::new(BitRate(1), None).charge(0, now, 1500).unwrap();
         assert!(!Bucket::new(BitRate(1), None).conforms(state, now));
         assert!(Bucket::new(BitRate(1_000_000), None).conforms(state, now));
     }

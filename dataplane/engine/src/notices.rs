@@ -7,6 +7,7 @@ use std::sync::Arc;
 use pipeline_spec::{PortId, limits};
 use rtrb::{Consumer, Producer, PushError, RingBuffer};
 
+use crate::job::Receipt;
 use crate::scheduler::Plan;
 use crate::tables::path::PathId;
 use crate::tables::state::QueuedIn;
@@ -20,6 +21,8 @@ const PLANS: usize = 4 * limits::PORTS;
 pub enum Notice {
     /// The session whose packets are in this list may no longer be idle.
     Resume { list: u32 },
+    /// The host thread has dropped a packet that waited for its neighbour.
+    Lost(Receipt),
     EndMarker {
         path: PathId,
         teid: u32,

@@ -97,6 +97,15 @@ impl<T> PrefixMap<T> {
     }
 
     #[inline(always)]
+    pub fn get(&self, v6: bool, address: u128) -> Option<&T> {
+        if v6 {
+            self.get_v6(address)
+        } else {
+            self.get_v4(address as u32)
+        }
+    }
+
+    #[inline(always)]
     pub fn get_v4(&self, address: u32) -> Option<&T> {
         let high = |bits: u128| (bits >> 96) as u32;
         self.v4.find((address >> 24) as u8, |node| {

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use pipeline_spec::{Event, EventWaker, limits};
 
 use crate::counts::Counts;
-use crate::notices::Outbox;
+use crate::job::Receipt;
+use crate::notices::{Notice, Outbox};
 use crate::tables::Tables;
 use crate::tables::neighbors::Registry;
 use crate::tables::path::Peers;
@@ -43,6 +44,15 @@ impl Shared {
         match injected.waiting.len() < INJECTED && message.len() <= limits::MAX_MTU.into() {
             true => injected.waiting.push((to, message.to_vec())),
             false => injected.lost += 1,
+        }
+    }
+
+    /// Has a session's owner count a packet of it as dropped.
+    pub fn report_loss(&self, receipt: Option<Receipt>) {
+        if let Some(receipt) = receipt {
+            self.outboxes[receipt.entry.owner()]
+                .lock()
+                .post(Notice::Lost(receipt));
         }
     }
 

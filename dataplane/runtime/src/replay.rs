@@ -110,11 +110,6 @@ impl Simulation {
         ))
     }
 
-    /// Takes every packet the general way from now on, so that the two ways can be compared.
-    pub fn forgo_short_way(&mut self) {
-        self.workers.iter_mut().for_each(Worker::forgo_short_way);
-    }
-
     pub fn now(&self) -> Time {
         self.driver.now
     }
@@ -189,9 +184,14 @@ impl Simulation {
     /// Runs every part until none has work at the present time.
     fn settle(&mut self) {
         let now = self.driver.now;
-        while self.workers.iter_mut().fold(false, |worked, worker| {
+        // The host thread's timers may leave work for the workers.
+        while self.poll_workers() | self.host.poll(now, &mut self.driver) || self.poll_workers() {}
+    }
+
+    fn poll_workers(&mut self) -> bool {
+        let now = self.driver.now;
+        self.workers.iter_mut().fold(false, |worked, worker| {
             poll_once(worker, &mut self.driver, now, false) | worked
-        }) | self.host.poll(now, &mut self.driver)
-        {}
+        })
     }
 }

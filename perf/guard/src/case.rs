@@ -10,12 +10,17 @@ use pipeline_spec::{
     Teid, TunnelFormat, TunnelKey,
 };
 
+use crate::operator::{self, Traits};
+
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const QFI: u8 = 9;
-const UDP: u8 = 17;
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// See [`operator`].
+    Operator,
     Gtpu,
     Gre,
     IpInIp,
@@ -40,18 +45,35 @@ impl Case {
         }
     }
 
-    fn server(self) -> IpAddr {
+    fn is_v6(self, session: u32) -> bool {
+        self.kind == Kind::V6 || self.kind == Kind::Operator && Traits::of(session).v6
+    }
+
+    fn has_bearer(self) -> bool {
+        matches!(self.kind, Kind::Bearer | Kind::Operator)
+    }
+
+    fn server(self, session: u32) -> IpAddr {
         match self.kind {
-            Kind::V6 => Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 9).into(),
+            _ if self.is_v6(session) => Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 9).into(),
+            Kind::Operator => operator::server(session),
             _ => Ipv4Addr::new(203, 0, 113, 9).into(),
         }
     }
 
-    fn ue(self, session: u32) -> IpNet {
-        let v6 = Ipv6Addr::from_bits((0x2001_0db8_0100_0000 + u128::from(session)) << 64 | 1);
+    pub fn ue(session: u32, v6: bool) -> IpNet {
+        let address = Ipv6Addr::from_bits((0x2001_0db8_0100_0000 + u128::from(session)) << 64 | 1);
+        match v6 {
+            true => IpNet::new_assert(address.into(), 64),
+            false => IpAddr::from(Ipv4Addr::from_bits(0x6440_0000 + session)).into(),
+        }
+    }
+
+    /// What must be committed before any session.
+    pub fn shared_changes(self) -> Vec<Change> {
         match self.kind {
-            Kind::V6 => IpNet::new_assert(v6.into(), 64),
-            _ => IpAddr::from(Ipv4Addr::from_bits(0x6440_0000 + session)).into(),
+            Kind::Operator => operator::shared_changes(),
+            _ => Vec::new(),
         }
     }
 
@@ -61,7 +83,7 @@ impl Case {
             address: Some(peer),
             interface: None,
         };
-        Node {
+        let mut node = Node {
             ports: vec![Port {
                 name: "link".into(),
                 mac: Mac(MAC),
@@ -86,29 +108,34 @@ impl Case {
                 interface: None,
             }],
             ..Node::default()
+        };
+        if self.kind == Kind::Operator {
+            operator::extend_node(&mut node);
         }
+        node
     }
 
     pub fn session(self, number: u32) -> Change {
-        let bearers: &[u32] = if self.kind == Kind::Bearer {
-            &[1, 0]
-        } else {
-            &[0]
-        };
+        let bearers: &[u32] = if self.has_bearer() { &[1, 0] } else { &[0] };
         let both = |&bearer| [false, true].map(|uplink| self.rule(number, bearer, uplink));
-        let session = Session {
+        let mut session = Session {
             subscriber: SubscriberId(number.into()),
-            prefixes: vec![self.ue(number).trunc()],
+            prefixes: vec![Self::ue(number, self.is_v6(number)).trunc()],
             rules: bearers.iter().flat_map(both).collect(),
             ..Session::default()
         };
+        if self.kind == Kind::Operator {
+            operator::extend_session(&mut session, number);
+        }
         Change::PutSession(SessionId(number.into()), session)
     }
 
     /// Bearer 0 is the default one.
     fn rule(self, session: u32, bearer: u32, uplink: bool) -> Rule {
         let (id, peer) = (session + 1, self.on_link(2));
-        let qfi = (self.kind == Kind::Bearer).then_some(if bearer == 0 { 1 } else { QFI });
+        let qfi = self
+            .has_bearer()
+            .then_some(if bearer == 0 { 1 } else { QFI });
         let gtpu = TunnelFormat::Gtpu {
             teid: Teid(id),
             port: GTPU_PORT,
@@ -161,10 +188,26 @@ impl Case {
     }
 
     pub fn user_packet(self, session: u32, ttl: u8) -> Vec<u8> {
-        let mut ends = [(self.server(), 443), (self.ue(session).addr(), 5000)];
+        let traits = Some(Traits::of(session)).filter(|_| self.kind == Kind::Operator);
+        // Only a subscriber that is talking uses the port of its voice bearer.
+        let port = (traits.as_ref()).map_or(5000, |own| own.port + u16::from(!own.is_talking));
+        let ue = Self::ue(session, self.is_v6(session)).addr();
+        let mut ends = [(self.server(session), 443), (ue, port)];
         ends.rotate_left(self.uplink.into());
         let [(from, source), (to, destination)] = ends;
-        ip(from, to, UDP, ttl, &udp(source, destination, &[0; 18]))
+        let mut segment = udp(source, destination, &[0; 18]);
+        let Some(flags) = traits.and_then(|own| own.tcp_flags) else {
+            return ip(from, to, UDP, ttl, &segment);
+        };
+        // Its MSS option is small enough to be left as it is.
+        segment[12..14].copy_from_slice(&[0x60, flags]);
+        segment[20..24].copy_from_slice(&[2, 4, 4, 0]);
+        ip(from, to, TCP, ttl, &segment)
+    }
+
+    /// The length of the link header.
+    pub fn link_length(self) -> usize {
+        if self.kind == Kind::Operator { 18 } else { 14 }
     }
 
     pub fn frame(self, session: u32) -> Vec<u8> {
@@ -176,16 +219,19 @@ impl Case {
                 let message = [&[flags, 255], &length, &id[..], options, &packet].concat();
                 (UDP, udp(GTPU_PORT, GTPU_PORT, &message))
             };
+            let is_default = self.kind == Kind::Operator && !Traits::of(session).is_talking;
+            let qfi = if is_default { 1 } else { QFI };
             let (protocol, payload) = match self.kind {
                 Kind::Gtpu | Kind::V6 => gtpu(0x30, &[]),
-                Kind::Bearer => gtpu(0x34, &[0, 0, 0, 0x85, 1, 0x10, QFI, 0]),
+                Kind::Bearer | Kind::Operator => gtpu(0x34, &[0, 0, 0, 0x85, 1, 0x10, qfi, 0]),
                 Kind::Gre => (47, [&[0x20, 0, 8, 0], &id, &packet[..]].concat()),
                 Kind::IpInIp => (4, packet),
             };
             packet = ip(self.on_link(2), self.on_link(1), protocol, 64, &payload);
         }
-        let ether_type: u16 = if self.kind == Kind::V6 { 0x86dd } else { 0x800 };
-        [&MAC, &[2; 6], &ether_type.to_be_bytes()[..], &packet].concat()
+        let ether_type: u16 = if packet[0] >> 4 == 6 { 0x86dd } else { 0x800 };
+        let tag = &operator::vlan_tag()[..self.link_length() - 14];
+        [&MAC, &[2; 6], tag, &ether_type.to_be_bytes(), &packet].concat()
     }
 }
 

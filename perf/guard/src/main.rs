@@ -5,6 +5,7 @@
 
 mod buffer;
 mod case;
+mod operator;
 
 use std::process::{Command, Stdio};
 
@@ -16,12 +17,13 @@ use self::buffer::{Buffer, Device};
 use self::case::{Case, Kind};
 
 /// Instructions per packet, down and up. Each is about a tenth above what was measured.
-const BUDGETS: [(Kind, [u64; 2]); 5] = [
-    (Kind::Gtpu, [450, 460]),
-    (Kind::Gre, [430, 445]),
-    (Kind::IpInIp, [425, 475]),
-    (Kind::V6, [655, 585]),
-    (Kind::Bearer, [740, 740]),
+const BUDGETS: [(Kind, [u64; 2]); 6] = [
+    (Kind::Operator, [1165, 1385]),
+    (Kind::Gtpu, [490, 535]),
+    (Kind::Gre, [480, 555]),
+    (Kind::IpInIp, [480, 580]),
+    (Kind::V6, [690, 575]),
+    (Kind::Bearer, [985, 1080]),
 ];
 const BYTES_PER_CONTEXT: i64 = 512;
 const SESSIONS: u32 = 1024;
@@ -44,6 +46,7 @@ fn engine(case: Case) -> Result<Engine<Buffer>> {
 }
 
 fn add_sessions(engine: &mut Engine<Buffer>, case: Case, count: u32) -> Result<()> {
+    engine.publisher.commit(case.shared_changes())?;
     for number in 0..count {
         engine.publisher.commit(vec![case.session(number)])?;
         engine.publisher.settle();
@@ -54,29 +57,43 @@ fn add_sessions(engine: &mut Engine<Buffer>, case: Case, count: u32) -> Result<(
 /// callgrind counts within this function, which it finds by name.
 #[inline(never)]
 fn counted(worker: &mut Worker<Buffer>, bursts: &mut [Burst<Buffer>], io: &mut Device) {
-    for (now, burst) in (1..).map(Time).zip(bursts) {
+    receive(worker, bursts, io, 2);
+}
+
+#[inline(never)]
+fn receive(worker: &mut Worker<Buffer>, bursts: &mut [Burst<Buffer>], io: &mut Device, round: u64) {
+    for (now, burst) in (round * 500_000_000..).map(Time).zip(bursts) {
         worker.receive(now, PortId(0), burst, io);
         worker.poll(now, io);
     }
 }
 
-/// Sends one packet for each session, and checks what comes out.
+/// Sends one packet for each session, and checks what comes out. A round before it is not counted,
+/// so that each meter is in use.
 fn forward(case: Case) -> Result<()> {
     let mut engine = engine(case)?;
     add_sessions(&mut engine, case, SESSIONS)?;
     let sessions = Vec::from_iter(0..SESSIONS);
     let packet = |&session| Buffer::new(&case.frame(session));
-    let bursts = sessions.chunks(BURST);
-    let mut bursts = Vec::from_iter(bursts.map(|burst| burst.iter().map(packet).collect()));
+    let bursts = || {
+        Vec::from_iter(
+            sessions
+                .chunks(BURST)
+                .map(|burst| burst.iter().map(packet).collect()),
+        )
+    };
     let mut device = Device(Vec::with_capacity(sessions.len()));
-    counted(&mut engine.workers[0], &mut bursts, &mut device);
+    receive(&mut engine.workers[0], &mut bursts(), &mut device, 1);
+    device.0.clear();
+    counted(&mut engine.workers[0], &mut bursts(), &mut device);
     let sent = Vec::from_iter(device.0.iter().flatten());
     ensure!(sent.len() == sessions.len(), "{case:?} lost packets");
     for (session, sent) in (0..).zip(sent) {
         let headers = sent
             .bytes()
             .strip_suffix(&case.user_packet(session, 63)[..]);
-        let is_right = headers.is_some_and(|headers| (headers.len() == 14) == case.uplink);
+        let is_right =
+            headers.is_some_and(|headers| (headers.len() == case.link_length()) == case.uplink);
         ensure!(is_right, "{case:?} sent {:02x?}", sent.bytes());
     }
     Ok(())
@@ -126,12 +143,12 @@ fn main() -> Result<()> {
             if case.uplink { "up" } else { "down" }
         );
         let count = instructions(row)?;
-        println!("{name:14}{count:5} instructions per packet (budget {budget})");
+        println!("{name:16}{count:5} instructions per packet (budget {budget})");
         excesses += usize::from(count > budget);
     }
     let bytes = bytes_per_context()?;
     println!(
-        "{:14}{bytes:5} bytes per context (budget {BYTES_PER_CONTEXT})",
+        "{:16}{bytes:5} bytes per context (budget {BYTES_PER_CONTEXT})",
         "Data plane"
     );
     excesses += usize::from(bytes > BYTES_PER_CONTEXT);

@@ -11,8 +11,8 @@
 
 use pipeline_spec::{Change, Refusal};
 
-use super::{Rejection, Subject, Transaction};
 use super::plan::{Plan, SLICE, Slices, plan};
+use super::{Rejection, Subject, Transaction};
 
 /// Updates are deferred only if all slices together take no more than this share of the data
 /// plane's free room. The rest is for what other protocols commit meanwhile.

@@ -8,16 +8,16 @@ use std::mem::{replace, take};
 use std::ops::{Deref, DerefMut};
 
 use foldhash::{HashMap, HashSet};
-use kedge_model::{Error, Id, Key, Result};
 use kedge_model::proto::DataTrees;
+use kedge_model::{Error, Id, Key, Result};
 use pipeline_spec::{Change, Route, Session, SessionId, StaticNeighbor};
 
-use crate::{Grants, Resource, check_quota};
+use super::{Core, Rejection, publish};
 use crate::network::Additions;
 use crate::slicing::{Guarantee, Preempted};
 use crate::store::Slot;
 use crate::trees::Compiled;
-use super::{Core, Rejection, publish};
+use crate::{Grants, Resource, check_quota};
 
 /// Lets other work use the core in the middle of a long request. It is called after every few
 /// hundred contexts, so it must return at once if nothing waits.

@@ -7,7 +7,8 @@ use zerocopy::IntoBytes;
 use super::checks::Checks;
 use super::key::{Key, LANES};
 use super::region::Region;
-use super::{Budget, NOTHING, TooLarge};
+use super::tree::keep;
+use super::{Budget, NOTHING, STAGE, TooLarge};
 
 pub const BLOCK_REGIONS: usize = 128;
 /// So few are checked one by one, which is as fast and takes no tables.
@@ -17,6 +18,13 @@ const SCANNED: usize = 4;
 struct Probe {
     byte: usize,
     allowed: [u64x2; 256],
+}
+
+impl Probe {
+    #[inline(always)]
+    fn allows<const N: usize>(&self, key: &Key<N>) -> u64x2 {
+        self.allowed[usize::from(key.0.as_bytes()[self.byte % (2 * N)])]
+    }
 }
 
 pub struct Block {
@@ -66,17 +74,50 @@ impl Block {
     }
 
     #[inline(always)]
-    pub fn first(&self, checks: &Checks, key: &Key, narrow: bool) -> u32 {
-        let bytes = key.0.as_bytes();
-        let candidates = self.probes.iter().fold(self.every, |left, probe| {
-            left & probe.allowed[usize::from(bytes[probe.byte])]
+    pub fn first<const N: usize>(&self, checks: &Checks, key: &Key<N>) -> u32 {
+        let candidates =
+            (self.probes.iter()).fold(self.every, |left, probe| left & probe.allows(key));
+        self.check(checks, key, candidates)
+    }
+
+    /// For each packet that has a bit in `packets`, lowers its entry of `best` to what this block
+    /// finds. Each probe serves all packets in turn, which keeps its loop short and its table cached.
+    #[inline(always)]
+    pub fn lower_each<const N: usize>(
+        &self,
+        checks: &Checks,
+        keys: &[Key<N>; STAGE],
+        packets: u64,
+        best: &mut [u32; STAGE],
+    ) {
+        let span = packets.trailing_zeros() as usize..STAGE - packets.leading_zeros() as usize;
+        let mut candidates = [self.every; STAGE];
+        for probe in &self.probes {
+            let mut any = u64x2::ZERO;
+            for (left, key) in candidates[span.clone()].iter_mut().zip(&keys[span.clone()]) {
+                *left &= probe.allows(key);
+                any |= *left;
+            }
+            if any == u64x2::ZERO {
+                return;
+            }
+        }
+        let hopeful = keep(packets, |packet| candidates[packet] != u64x2::ZERO);
+        keep(hopeful, |packet| {
+            best[packet] = best[packet].min(self.check(checks, &keys[packet], candidates[packet]));
+            true
         });
+    }
+
+    /// The position of the first of the `candidates` that holds the key.
+    #[inline(always)]
+    fn check<const N: usize>(&self, checks: &Checks, key: &Key<N>, candidates: u64x2) -> u32 {
         let [low, high] = candidates.to_array();
         let mut candidates = u128::from(low) | u128::from(high) << 64;
         // A range that spans bytes is only approximated by them.
         while candidates != 0 {
             let region = self.regions[candidates.trailing_zeros() as usize];
-            let position = checks.position(region, key, narrow);
+            let position = checks.position(region, key);
             if position != NOTHING {
                 return position;
             }

@@ -70,13 +70,13 @@ impl Checks {
         })
     }
 
-    /// The position of the region's match if it holds the key, else [`NOTHING`]. With `narrow`
+    /// The position of the region's match if it holds the key, else [`NOTHING`]. For a narrow key
     /// it takes no branch that depends on the key.
     #[inline(always)]
-    pub fn position(&self, region: u32, key: &Key, narrow: bool) -> u32 {
+    pub fn position<const N: usize>(&self, region: u32, key: &Key<N>) -> u32 {
         let check = &self.checks[region as usize];
         let mut holds = check.head.holds(key.group(0));
-        if !narrow && holds {
+        if !Key::<N>::IS_NARROW && holds {
             holds = self.further[check.further.start as usize..check.further.end as usize]
                 .iter()
                 .all(|(test, group)| test.holds(key.group(*group)));

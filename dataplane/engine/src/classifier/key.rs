@@ -47,35 +47,36 @@ pub mod has {
     pub const ETHER_TYPE: u16 = 1 << 11;
 }
 
+/// The first `N` lanes of a packet's key.
 #[derive(Clone, Copy)]
 #[repr(align(16))]
-pub struct Key(pub [u16; LANES]);
+pub struct Key<const N: usize>(pub [u16; N]);
 
-impl Key {
-    pub const EMPTY: Self = Self([0; LANES]);
+/// The key's first group, which is all that most tables, filters and flow hashes need. Of an IPv6
+/// address it has the top 32 bits.
+pub type FiveTuple = Key<GROUP_LANES>;
 
-    /// Fills an empty key. With `narrow`, only the first group is filled, and none of its bits
-    /// that tell of the others.
-    #[inline(always)]
-    pub fn fill(&mut self, fields: Fields<'_>, narrow: bool) {
-        if let Some(flow) = fields.flow {
-            self.fill_five_tuple(flow);
-        }
-        if !narrow {
-            self.fill_rest(fields);
-        }
-    }
+impl<const N: usize> Key<N> {
+    pub const EMPTY: Self = Self([0; N]);
+    /// It has only the first group.
+    pub const IS_NARROW: bool = N == GROUP_LANES;
 
     #[inline(always)]
     pub fn group(&self, group: usize) -> [u16; GROUP_LANES] {
         self.0.as_chunks().0[group]
     }
 
+    /// A key is asked only for lanes that it has. For a narrow one that needs no test.
     #[inline(always)]
-    fn fill_five_tuple(&mut self, flow: &Flow) {
+    pub fn lane(&self, lane: usize) -> u16 {
+        self.0[if Self::IS_NARROW { lane % N } else { lane }]
+    }
+}
+
+impl FiveTuple {
+    #[inline(always)]
+    pub fn of(flow: &Flow) -> Self {
         let head = |address: u128| (if flow.v6 { address >> 96 } else { address }) as u32;
-        self.put(&lane::SOURCE[..2], head(flow.source).into());
-        self.put(&lane::DESTINATION[..2], head(flow.destination).into());
         let (kind, first, second) = match flow.transport {
             Transport::Ports {
                 source,
@@ -86,13 +87,48 @@ impl Key {
             Transport::Icmp(icmp) => (has::ICMP, icmp, 0),
             Transport::Unknown => (0, 0, 0),
         };
-        self.0[lane::TRANSPORT[0]] = first;
-        self.0[lane::TRANSPORT[1]] = second;
-        self.0[lane::PROTOCOL] = flow.protocol.into();
-        self.0[lane::HAS] = has::IP
+        let mut key = Self::EMPTY;
+        key.put(&lane::SOURCE[..2], head(flow.source).into());
+        key.put(&lane::DESTINATION[..2], head(flow.destination).into());
+        key.0[lane::TRANSPORT[0]] = first;
+        key.0[lane::TRANSPORT[1]] = second;
+        key.0[lane::PROTOCOL] = flow.protocol.into();
+        key.0[lane::HAS] = has::IP
             | kind
             | (u16::from(flow.v6) * has::V6)
             | (u16::from(flow.fragment) * has::FRAGMENT);
+        key
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u8 {
+        self.0[lane::PROTOCOL] as u8
+    }
+
+    /// The source and destination ports, if the packet has any.
+    #[inline(always)]
+    pub fn ports(&self) -> Option<[u16; 2]> {
+        (self.0[lane::HAS] & has::PORTS != 0).then(|| lane::TRANSPORT.map(|lane| self.0[lane]))
+    }
+
+    /// What tells the flows of one protocol between two hosts apart: the ports or the SPI.
+    #[inline(always)]
+    pub fn discriminator(&self) -> u32 {
+        let [high, low] = lane::TRANSPORT.map(|lane| u32::from(self.0[lane]));
+        (high << 16 | low) * u32::from(self.0[lane::HAS] & has::ICMP == 0)
+    }
+}
+
+impl<const N: usize> Key<N> {
+    /// Fills an empty key.
+    #[inline(always)]
+    pub fn fill(&mut self, fields: Fields<'_>) {
+        if let Some(flow) = fields.flow {
+            self.0[..GROUP_LANES].copy_from_slice(&FiveTuple::of(flow).0);
+        }
+        if !Self::IS_NARROW {
+            self.fill_rest(fields);
+        }
     }
 
     fn fill_rest(&mut self, fields: Fields<'_>) {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use pipeline_spec::{Match, TableRule};
 
 use super::block::BLOCK_REGIONS;
-use super::{Classifier, Fields, STAGE, TooLarge};
+use super::{Classifier, Fields, FiveTuple, NOTHING, STAGE, TooLarge};
 
 /// Each layer is at least this many times as large as the next.
 const GROWTH: usize = 16;
@@ -107,6 +107,35 @@ impl LayeredClassifier {
 
     fn layers(&self) -> impl Iterator<Item = &Arc<Layer>> {
         [&self.base].into_iter().chain(&self.added)
+    }
+
+    /// Whether its rules look at nothing but a [`FiveTuple`].
+    pub fn is_narrow(&self) -> bool {
+        self.layers().all(|layer| layer.classifier.narrow)
+    }
+
+    /// Gives `note` the position of each packet that has a bit in `packets` and meets a rule, with
+    /// the number of its first rule. The classifier must be narrow.
+    #[inline]
+    pub fn first_of_tuples(
+        &self,
+        tuples: &[FiveTuple; STAGE],
+        packets: u64,
+        mut note: impl FnMut(usize, Option<u32>),
+    ) {
+        let mut best: Option<[Option<Priority>; STAGE]> = None;
+        for layer in self.layers() {
+            let mut found = [NOTHING; STAGE];
+            layer.classifier.search(tuples, packets, &mut found);
+            if found.iter().fold(NOTHING, |all, found| all & found) != NOTHING {
+                for (best, found) in best.get_or_insert([None; STAGE]).iter_mut().zip(found) {
+                    *best = earlier(*best, layer.rule(Some(found)));
+                }
+            }
+        }
+        for (at, rule) in best.iter().flatten().enumerate() {
+            rule.inspect(|rule| note(at, Some(rule.number)));
+        }
     }
 
     /// The number of the first rule that the packet meets.

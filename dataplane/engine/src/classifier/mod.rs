@@ -22,7 +22,8 @@ use pipeline_spec::Match;
 use self::block::{BLOCK_REGIONS, Block};
 use self::checks::Checks;
 use self::grow::Grower;
-use self::key::{GROUP_LANES, Key};
+pub use self::key::FiveTuple;
+use self::key::{GROUP_LANES, Key, LANES};
 pub use self::layers::LayeredClassifier;
 use self::region::{Bound, Region, Shape};
 use self::tree::Tree;
@@ -41,6 +42,16 @@ pub struct Fields<'a> {
     pub link: Option<&'a Link<'a>>,
     /// The IP and transport fields, if it is an IP packet.
     pub flow: Option<&'a Flow>,
+}
+
+impl<'a> Fields<'a> {
+    #[inline]
+    pub fn new(link: &'a Option<Link<'a>>, flow: &'a Option<Flow>) -> Self {
+        Self {
+            link: link.as_ref(),
+            flow: flow.as_ref(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,48 +147,69 @@ impl Classifier {
 
     /// The position of the first match that the packet meets.
     pub fn first(&self, fields: Fields<'_>) -> Option<u32> {
-        let mut key = Key::EMPTY;
-        key.fill(fields, self.narrow);
-        let in_trees = (self.trees.iter()).map(|tree| tree.first(&self.checks, &key, self.narrow));
-        self.finish(&key, in_trees.fold(NOTHING, u32::min), self.narrow)
+        let found = match self.narrow {
+            true => self.search_one::<GROUP_LANES>(fields),
+            false => self.search_one::<LANES>(fields),
+        };
+        (found != NOTHING).then_some(found)
+    }
+
+    #[inline(always)]
+    fn search_one<const N: usize>(&self, fields: Fields<'_>) -> u32 {
+        let mut key = Key::<N>::EMPTY;
+        key.fill(fields);
+        let in_trees = (self.trees.iter()).map(|tree| tree.first(&self.checks, &key));
+        let mut best = in_trees.fold(NOTHING, u32::min);
+        for block in &self.blocks {
+            if best <= block.first_position {
+                break;
+            }
+            best = best.min(block.first(&self.checks, &key));
+        }
+        best
     }
 
     /// Does [`first`](Self::first) for each of a burst, faster. The slices are of one length.
     pub fn first_of_each(&self, fields: &[Fields<'_>], found: &mut [Option<u32>]) {
         debug_assert_eq!(fields.len(), found.len());
         for (fields, found) in fields.chunks(STAGE).zip(found.chunks_mut(STAGE)) {
-            if self.narrow {
-                self.stage::<true>(fields, found);
-            } else {
-                self.stage::<false>(fields, found);
+            match *fields {
+                [only] => found[0] = self.first(only),
+                _ if self.narrow => self.stage::<GROUP_LANES>(fields, found),
+                _ => self.stage::<LANES>(fields, found),
             }
         }
     }
 
-    fn stage<const NARROW: bool>(&self, fields: &[Fields<'_>], found: &mut [Option<u32>]) {
-        let mut keys = [Key::EMPTY; STAGE];
-        for (key, &fields) in keys.iter_mut().zip(fields) {
-            key.fill(fields, NARROW);
-        }
-        let mut best = [NOTHING; STAGE];
-        for tree in &self.trees {
-            tree.lower_each(&self.checks, &keys, fields.len(), &mut best, NARROW);
-        }
-        for ((found, key), best) in found.iter_mut().zip(&keys).zip(best) {
-            *found = self.finish(key, best, NARROW);
+    fn stage<const N: usize>(&self, fields: &[Fields<'_>], found: &mut [Option<u32>]) {
+        let (mut keys, mut best) = ([Key::<N>::EMPTY; STAGE], [NOTHING; STAGE]);
+        (keys.iter_mut().zip(fields)).for_each(|(key, &fields)| key.fill(fields));
+        self.search(&keys, u64::MAX >> (STAGE - fields.len()), &mut best);
+        for (found, best) in found.iter_mut().zip(best) {
+            *found = (best != NOTHING).then_some(best);
         }
     }
 
-    /// Asks the blocks that could better what the trees found.
-    #[inline(always)]
-    fn finish(&self, key: &Key, mut best: u32, narrow: bool) -> Option<u32> {
-        for block in &self.blocks {
-            if best <= block.first_position {
+    /// For each packet that has a bit in `packets`, lowers its entry of `best` to the position of
+    /// its first match. The keys may be narrow only if the classifier is.
+    fn search<const N: usize>(
+        &self,
+        keys: &[Key<N>; STAGE],
+        mut packets: u64,
+        best: &mut [u32; STAGE],
+    ) {
+        for tree in &self.trees {
+            tree.lower_each(&self.checks, keys, packets, best);
+        }
+        for (at, block) in self.blocks.iter().enumerate() {
+            if at > 0 || !self.trees.is_empty() {
+                packets = tree::keep(packets, |packet| best[packet] > block.first_position);
+            }
+            if packets == 0 {
                 break;
             }
-            best = best.min(block.first(&self.checks, key, narrow));
+            block.lower_each(&self.checks, keys, packets, best);
         }
-        (best != NOTHING).then_some(best)
     }
 }
 

@@ -55,38 +55,36 @@ pub struct Tree {
 
 impl Tree {
     #[inline(always)]
-    fn child(&self, node: Node, key: &Key) -> Node {
-        let bits = (u32::from(key.0[usize::from(node.lane)]) >> (node.shift & 31)) as u16;
+    fn child<const N: usize>(&self, node: Node, key: &Key<N>) -> Node {
+        let bits = (u32::from(key.lane(node.lane.into())) >> (node.shift & 31)) as u16;
         self.nodes[node.start as usize + usize::from(bits & node.extent)]
     }
 
     #[inline(always)]
-    pub fn first(&self, checks: &Checks, key: &Key, narrow: bool) -> u32 {
+    pub fn first<const N: usize>(&self, checks: &Checks, key: &Key<N>) -> u32 {
         let mut node = self.root;
         while !node.is_leaf() {
             node = self.child(node, key);
         }
         self.listed[node.start as usize..][..node.extent.into()]
             .iter()
-            .map(|&region| checks.position(region, key, narrow))
+            .map(|&region| checks.position(region, key))
             .find(|&position| position != NOTHING)
             .unwrap_or(NOTHING)
     }
 
-    /// Lowers each of the first `count` of `best`, at least one, to what this tree finds for its key.
+    /// For each packet that has a bit in `everyone`, lowers its entry of `best` to what this tree finds.
     ///
     /// All keys go down one level at a time, and those that are done leave the set by arithmetic.
     /// So no branch depends on a key, and the cache misses of one level overlap.
     #[inline(always)]
-    pub fn lower_each(
+    pub fn lower_each<const N: usize>(
         &self,
         checks: &Checks,
-        keys: &[Key; STAGE],
-        count: usize,
+        keys: &[Key<N>; STAGE],
+        everyone: u64,
         best: &mut [u32; STAGE],
-        narrow: bool,
     ) {
-        let everyone = u64::MAX >> (STAGE - count);
         let mut reached = [self.root; STAGE];
         let mut going = if self.root.is_leaf() { 0 } else { everyone };
         while going != 0 {
@@ -101,7 +99,7 @@ impl Tree {
             going = keep(going, |packet| {
                 let leaf = reached[packet];
                 let region = self.listed[leaf.start as usize + round];
-                let position = checks.position(region, &keys[packet], narrow);
+                let position = checks.position(region, &keys[packet]);
                 best[packet] = best[packet].min(position);
                 (position == NOTHING) & (round + 1 < leaf.extent.into())
             });
@@ -113,7 +111,7 @@ impl Tree {
 /// Those of a set of packets, a bit each, for which `stays` is true. With a list in memory instead,
 /// each packet's loads would wait to learn where the packet before it was stored.
 #[inline(always)]
-fn keep(mut packets: u64, mut stays: impl FnMut(usize) -> bool) -> u64 {
+pub fn keep(mut packets: u64, mut stays: impl FnMut(usize) -> bool) -> u64 {
     let mut kept = 0;
     while packets != 0 {
         let packet = packets.trailing_zeros() as usize % STAGE;

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::context::HostContext;
 use super::resolver::Resolver;
-use crate::job::PacketMeta;
+use crate::job::JobMeta;
 use crate::tables::links::Interface;
 use crate::tables::neighbors::NeighborKey;
 use crate::tables::replies::Reply;
@@ -33,7 +33,7 @@ pub(super) fn receive(
     context: &mut HostContext<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
 ) -> Result<(), DropReason> {
     let (arp, _) = Arp::ref_from_prefix(meta.ip.of(frame)?).map_err(|_| DropReason::Truncated)?;
     let mac = Mac(arp.sender_mac);

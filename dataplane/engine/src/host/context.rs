@@ -7,19 +7,18 @@ use pipeline_spec::{DropReason, Event, Generated, Mac, Time, TraceStep};
 
 use super::Requester;
 use crate::counts::Counts;
-use crate::job::{Extent, Flags, PacketMeta, Verdict};
+use crate::job::{Extent, Flags, JobMeta, PacketMeta, Verdict};
 use crate::publish::Guard;
 use crate::shared::Shared;
 use crate::tables::View;
 use crate::tables::links::Interface;
 use crate::tables::path::{Path, PathId};
 use crate::tables::replies::Reply;
-use crate::wire::Writer;
 
 /// A packet that waits to be given to a worker.
 pub(super) struct Outgoing {
     pub bytes: Vec<u8>,
-    pub meta: PacketMeta,
+    pub meta: JobMeta,
     pub worker: usize,
 }
 
@@ -67,6 +66,12 @@ impl<'a> HostContext<'a> {
         self.trace(traced, TraceStep::Dropped(reason));
     }
 
+    /// Counts the drop of a packet that a worker has passed on, for its session too.
+    pub fn count_loss(&self, meta: &JobMeta, reason: DropReason) {
+        self.count_drop(meta.traced, reason);
+        self.shared.report_loss(meta.receipt);
+    }
+
     /// Tells the control side if `mac` claims one of the interface's own addresses.
     pub fn detect_conflict(&self, interface: &Interface, address: IpAddr, mac: Mac) {
         if mac != interface.mac
@@ -98,7 +103,7 @@ impl<'a> HostContext<'a> {
     }
 
     /// Gives the worker a packet that is already counted.
-    pub fn enqueue(&mut self, bytes: Vec<u8>, meta: PacketMeta) {
+    pub fn enqueue(&mut self, bytes: Vec<u8>, meta: JobMeta) {
         self.outgoing.push_back(Outgoing {
             bytes,
             meta,
@@ -107,7 +112,7 @@ impl<'a> HostContext<'a> {
     }
 
     /// Gives the worker a packet that the node made.
-    pub fn send(&mut self, kind: Generated, bytes: Vec<u8>, mut meta: PacketMeta) {
+    pub fn send(&mut self, kind: Generated, bytes: Vec<u8>, mut meta: JobMeta) {
         meta.ip = Extent::new(
             0,
             bytes.len(),
@@ -122,13 +127,15 @@ impl<'a> HostContext<'a> {
     }
 
     /// Routes an IP packet in the instance that `cause` was in.
-    pub fn reply(&mut self, kind: Generated, packet: Vec<u8>, cause: &PacketMeta) {
-        let meta = PacketMeta {
-            next: Verdict::Originate,
-            interface: cause.interface,
-            instance: cause.instance,
-            ..PacketMeta::default()
-        };
+    pub fn reply(&mut self, kind: Generated, packet: Vec<u8>, cause: &JobMeta) {
+        let meta = JobMeta::new(
+            PacketMeta {
+                interface: cause.interface,
+                instance: cause.instance,
+                ..PacketMeta::default()
+            },
+            Verdict::Originate,
+        );
         self.send(kind, packet, meta);
     }
 
@@ -140,13 +147,10 @@ impl<'a> HostContext<'a> {
         ether_type: u16,
         payload: &[u8],
     ) {
-        let mut frame = vec![0; interface.header_length()];
-        interface.write_header(&mut Writer(&mut frame), to, ether_type);
+        let mut frame = vec![0; interface.link.header_length()];
+        interface.link.write(&mut frame, to.word(), ether_type);
         frame.extend(payload);
-        let mut meta = PacketMeta {
-            next: Verdict::Transmit(interface.port),
-            ..PacketMeta::default()
-        };
+        let mut meta = JobMeta::new(PacketMeta::default(), Verdict::Transmit(interface.port));
         meta.ticket.length = frame.len() as u16;
         self.send(kind, frame, meta);
     }

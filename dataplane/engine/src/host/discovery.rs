@@ -8,7 +8,7 @@ use pipeline_spec::{Check, DropReason, Generated, Mac};
 use super::context::HostContext;
 use super::icmp::IcmpMessage;
 use super::resolver::Resolver;
-use crate::job::{Flags, PacketMeta, Verdict};
+use crate::job::{Flags, JobMeta, PacketMeta, Verdict};
 use crate::tables::directory::IngressKey;
 use crate::tables::links::Interface;
 use crate::tables::neighbors::NeighborKey;
@@ -30,7 +30,7 @@ pub(super) fn receive(
     context: &mut HostContext<'_>,
     resolver: &mut Resolver,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
     received: &IcmpMessage<'_>,
 ) -> Result<(), DropReason> {
     let (message, kind) = (received.message, received.message[0]);
@@ -190,7 +190,7 @@ fn send(
 pub(super) fn advertise_prefixes(
     context: &mut HostContext<'_>,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
     entry: u32,
 ) -> Result<(), DropReason> {
     let received = IcmpMessage::parse::<Ipv6>(frame, meta)?;
@@ -250,12 +250,14 @@ pub(super) fn advertise_prefixes(
         received.source
     };
     let ingress = IngressKey::plain(record.rule_set.instance, Check::Destination);
-    let meta = PacketMeta {
-        next: Verdict::Aimed(prefix),
-        ingress,
-        interface: meta.interface,
-        ..PacketMeta::default()
-    };
+    let meta = JobMeta::new(
+        PacketMeta {
+            ingress,
+            interface: meta.interface,
+            ..PacketMeta::default()
+        },
+        Verdict::ToPrefix(prefix),
+    );
     context.send(
         Generated::Icmp,
         icmp::packet(source.into(), to, u8::MAX, message),

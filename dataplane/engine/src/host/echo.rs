@@ -7,7 +7,8 @@ use pipeline_spec::{Event, Generated, Time};
 
 use super::context::HostContext;
 use super::timers::Timers;
-use crate::job::{PacketMeta, Verdict};
+use crate::job::{JobMeta, PacketMeta, Verdict};
+use crate::wire::gtpu;
 
 #[derive(Default)]
 pub(super) struct PathMonitor {
@@ -61,11 +62,13 @@ impl PathMonitor {
                 peer.sequence = self.sequence;
             }
             peer.sent += 1;
-            let meta = PacketMeta {
-                next: Verdict::Echo(path),
-                id: peer.sequence.into(),
-                ..PacketMeta::default()
-            };
+            let meta = JobMeta::new(
+                PacketMeta {
+                    id: peer.sequence.into(),
+                    ..PacketMeta::default()
+                },
+                Verdict::Signal(path, gtpu::ECHO_REQUEST),
+            );
             context.send(Generated::GtpSignalling, Vec::new(), meta);
             self.timers.set(address, context.now + echo.timeout);
         }

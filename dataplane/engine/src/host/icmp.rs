@@ -6,7 +6,7 @@ use pipeline_spec::{Consumed, DropReason, Generated};
 
 use super::context::HostContext;
 use super::{Services, discovery};
-use crate::job::{Flags, PacketMeta};
+use crate::job::{Flags, JobMeta};
 use crate::tables::replies::Reply;
 use crate::wire::icmp::{self, Problem};
 use crate::wire::ip::{self, Header, by_family};
@@ -26,7 +26,7 @@ pub(super) struct IcmpMessage<'a> {
 }
 
 impl<'a> IcmpMessage<'a> {
-    pub fn parse<H: Header>(frame: &'a [u8], meta: &PacketMeta) -> Result<Self, DropReason> {
+    pub fn parse<H: Header>(frame: &'a [u8], meta: &JobMeta) -> Result<Self, DropReason> {
         let packet = meta.ip.of(frame)?;
         let header = H::view(packet)?;
         let upper = header.upper(packet)?;
@@ -51,7 +51,7 @@ pub(super) fn receive<H: Header>(
     context: &mut HostContext<'_>,
     services: &mut Services,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
 ) -> Result<Consumed, DropReason> {
     let received = IcmpMessage::parse::<H>(frame, meta)?;
     match received.message[0] {
@@ -69,7 +69,7 @@ pub(super) fn receive<H: Header>(
 fn answer_ping(
     context: &mut HostContext<'_>,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
     request: &IcmpMessage<'_>,
 ) -> Result<(), DropReason> {
     context.allow(Reply::Ping)?;
@@ -104,7 +104,7 @@ fn answer_ping(
 pub(super) fn send_error(
     context: &mut HostContext<'_>,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
     problem: Problem,
 ) -> Result<(), DropReason> {
     let packet = meta.ip.of(frame)?;

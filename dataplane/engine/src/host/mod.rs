@@ -30,7 +30,7 @@ use self::reassembly::Reassembly;
 pub(crate) use self::requester::{LEVELS, Requester};
 use self::resolver::Resolver;
 pub(crate) use self::signal_queue::SignalQueue;
-use crate::job::{ErrorReply, HostNotice, HostTask, Job, PacketMeta, Verdict};
+use crate::job::{ErrorReply, HostNotice, HostTask, Job, JobMeta, Verdict};
 use crate::publish::Reader;
 use crate::shared::Shared;
 use crate::wire::ip::by_family;
@@ -106,7 +106,7 @@ impl<P: Packet> Host<P> {
                         self.services
                             .take(&mut context, job.packet.bytes(), &job.meta)
                     {
-                        context.count_drop(job.meta.traced, reason);
+                        context.count_loss(&job.meta, reason);
                     }
                     worked = true;
                 }
@@ -142,6 +142,7 @@ impl<P: Packet> Host<P> {
                     counts.dropped(DropReason::NoBuffer, 1);
                     let step = TraceStep::Dropped(DropReason::NoBuffer);
                     self.shared.tables.tracer.note_number(meta.traced, step);
+                    self.shared.report_loss(meta.receipt);
                 }
             }
             self.outgoing.pop_front();
@@ -233,7 +234,7 @@ impl Services {
         &mut self,
         context: &mut HostContext<'_>,
         frame: &[u8],
-        meta: &PacketMeta,
+        meta: &JobMeta,
     ) -> Result<(), DropReason> {
         let Verdict::Host(task) = meta.next else {
             return Err(DropReason::NoListener);

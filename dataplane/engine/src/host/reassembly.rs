@@ -7,7 +7,7 @@ use pipeline_spec::{Consumed, DropReason, InstanceId, Time, TraceStep, Wait};
 
 use super::context::HostContext;
 use super::timers::Timers;
-use crate::job::{Extent, Flags, PacketMeta, Verdict};
+use crate::job::{Extent, Flags, JobMeta, Verdict};
 use crate::wire::fragment;
 use crate::wire::ip::{self, Fragment, Header};
 
@@ -41,7 +41,7 @@ struct Partial {
     /// The fragments that have arrived, by their offset.
     pieces: BTreeMap<usize, Vec<u8>>,
     /// The first fragment's headers and what the worker knew of it.
-    first: Option<(Vec<u8>, Fragment, PacketMeta)>,
+    first: Option<(Vec<u8>, Fragment, JobMeta)>,
     end: Option<usize>,
     received: usize,
     cost: usize,
@@ -70,7 +70,7 @@ impl Reassembly {
         &mut self,
         context: &mut HostContext<'_>,
         frame: &[u8],
-        meta: &PacketMeta,
+        meta: &JobMeta,
     ) -> Result<(), DropReason> {
         let packet = meta.ip.of(frame)?;
         let header = H::view(packet)?;
@@ -189,7 +189,7 @@ impl Partial {
         !overlaps && fits_end && self.pieces.len() < FRAGMENTS_PER_PACKET
     }
 
-    fn join<H: Header>(self) -> Result<(Vec<u8>, PacketMeta), DropReason> {
+    fn join<H: Header>(self) -> Result<(Vec<u8>, JobMeta), DropReason> {
         let (mut bytes, first, mut meta) = self.first.ok_or(DropReason::BadFragment)?;
         self.pieces.values().for_each(|piece| bytes.extend(piece));
         if bytes.len() > u16::MAX.into() {

@@ -1,6 +1,6 @@
 //! Who has sent a packet that asks the node for work, so that the work can be shared fairly.
 
-use crate::job::{ErrorReply, Flags, HostTask, PacketMeta};
+use crate::job::{ErrorReply, Extent, Flags, HostTask, PacketMeta};
 use crate::tables::index::fold;
 use crate::wire::array;
 
@@ -21,7 +21,7 @@ impl Requester {
         let header = match task {
             HostTask::Gtpu
             | HostTask::Reject(ErrorReply::UnknownTeid | ErrorReply::UnknownExtension) => {
-                meta.outer.ip
+                Extent::new(meta.outer.start.into(), 0, meta.outer.v6)
             }
             _ => meta.ip,
         };

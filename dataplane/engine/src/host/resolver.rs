@@ -10,7 +10,7 @@ use pipeline_spec::{DropReason, Mac, PortId, Time, TraceStep, Wait, limits};
 use super::context::{HostContext, Outgoing};
 use super::timers::Timers;
 use super::{arp, discovery, icmp};
-use crate::job::{Extent, Flags, PacketMeta, Verdict};
+use crate::job::{Extent, Flags, JobMeta, Verdict};
 use crate::tables::neighbors::{Neighbor, NeighborKey};
 use crate::tables::replies::Reply;
 use crate::wire::ethernet;
@@ -81,12 +81,12 @@ impl Resolver {
         context: &mut HostContext<'_>,
         key: NeighborKey,
         frame: &[u8],
-        meta: &PacketMeta,
+        meta: &JobMeta,
     ) -> Result<(), DropReason> {
         let port = context.view.tables.links.interface(key.interface).port;
         let waiting = Outgoing {
             bytes: frame.to_vec(),
-            meta: PacketMeta {
+            meta: JobMeta {
                 next: Verdict::Transmit(port),
                 ..*meta
             },
@@ -236,7 +236,7 @@ impl Resolver {
         }
         let held = self.remove(key).map(|entry| entry.held).unwrap_or_default();
         for waiting in &held {
-            context.count_drop(waiting.meta.traced, DropReason::NoNeighbor);
+            context.count_loss(&waiting.meta, DropReason::NoNeighbor);
             _ = report_unreachable(context, waiting);
         }
         context.shared.neighbors.lock().release(key);
@@ -313,5 +313,7 @@ fn report_unreachable(
         bytes.len() - frame.payload,
         frame.ether_type == ethernet::IPV6,
     );
-    icmp::send_error(context, bytes, &PacketMeta { ip, ..*meta }, Problem::NoHost)
+    let mut meta = *meta;
+    meta.ip = ip;
+    icmp::send_error(context, bytes, &meta, Problem::NoHost)
 }

@@ -58,7 +58,7 @@ mod tests {
     use rtrb::RingBuffer;
 
     use super::*;
-    use crate::job::PacketMeta;
+    use crate::job::JobMeta;
 
     #[test]
     fn a_sender_that_outruns_the_host_thread_leaves_room_for_the_others() {
@@ -67,7 +67,7 @@ mod tests {
         let mut offer = |sender, count| {
             let job = || Job {
                 packet: (),
-                meta: PacketMeta::default(),
+                meta: JobMeta::default(),
             };
             (0..count).filter(|_| queue.push(job(), sender)).count()
         };

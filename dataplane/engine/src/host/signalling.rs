@@ -6,18 +6,18 @@ use pipeline_spec::{DropReason, Event, GTPU_PORT, Generated, Teid};
 
 use super::context::HostContext;
 use super::echo::PathMonitor;
-use crate::job::{ErrorReply, Extent, Flags, PacketMeta, Verdict};
+use crate::job::{ErrorReply, Extent, Flags, JobMeta, PacketMeta, Verdict};
 use crate::shared::Injected;
 use crate::tables::replies::Reply;
 use crate::wire::ip::{Header, by_family};
 use crate::wire::{be16, gtpu, transport};
 
 /// Returns the sender's address and the node's own.
-fn ends(frame: &[u8], meta: &PacketMeta) -> Result<(SocketAddr, SocketAddr), DropReason> {
+fn ends(frame: &[u8], meta: &JobMeta) -> Result<(SocketAddr, SocketAddr), DropReason> {
     let port = be16(frame, usize::from(meta.outer.gtpu) - transport::UDP_LEN)
         .ok_or(DropReason::Truncated)?;
-    by_family!(meta.outer.ip.v6, |H| {
-        let header = H::view(meta.outer.ip.of(frame)?)?;
+    by_family!(meta.outer.v6, |H| {
+        let header = H::view(meta.outer.of(frame))?;
         Ok((
             (H::address(header.source()), port).into(),
             (H::address(header.destination()), GTPU_PORT).into(),
@@ -29,7 +29,7 @@ pub(super) fn receive(
     context: &mut HostContext<'_>,
     path_monitor: &mut PathMonitor,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
 ) -> Result<(), DropReason> {
     let (peer, own) = ends(frame, meta)?;
     let bytes = &frame[meta.outer.gtpu.into()..];
@@ -79,7 +79,7 @@ pub(super) fn receive(
 pub(super) fn send_error(
     context: &mut HostContext<'_>,
     frame: &[u8],
-    meta: &PacketMeta,
+    meta: &JobMeta,
     reply: ErrorReply,
 ) -> Result<(), DropReason> {
     let (peer, own) = ends(frame, meta)?;
@@ -105,12 +105,14 @@ pub(super) fn inject(context: &mut HostContext<'_>) {
     for (address, message) in waiting {
         let own = (address, GTPU_PORT).into();
         let bytes = transport::udp_packet(own, own, &message);
-        let mut meta = PacketMeta {
-            next: Verdict::Ip,
-            ip: Extent::new(0, bytes.len(), address.is_ipv6()),
-            flags: Flags::UNWRAPPED,
-            ..PacketMeta::default()
-        };
+        let mut meta = JobMeta::new(
+            PacketMeta {
+                ip: Extent::new(0, bytes.len(), address.is_ipv6()),
+                flags: Flags::UNWRAPPED,
+                ..PacketMeta::default()
+            },
+            Verdict::Ip,
+        );
         meta.ticket.length = bytes.len() as u16;
         context.enqueue(bytes, meta);
     }

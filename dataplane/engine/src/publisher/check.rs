@@ -239,6 +239,10 @@ pub(super) fn table(links: &Links, rules: &[TableRule]) -> Checked {
                 Err("only a session's tunnel can have sequence numbers".into())
             }
             Step::Encapsulate(remote) => tunnel(links, remote),
+            Step::Mirror {
+                tunnel: remote,
+                dscp: value,
+            } => tunnel(links, remote).and(value.map_or(Ok(()), dscp)),
             Step::SetDscp(value) => dscp(*value),
             Step::SetSlice(id) => slice(*id),
             Step::Limit(rate) => ensure(rate.0 > 0, || "a rate limit must be above zero".into()),

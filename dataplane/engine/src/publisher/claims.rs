@@ -252,7 +252,7 @@ impl<'c> Commit<'c> {
             .filter(|rule| matches!(rule.action, Action::Tunnel(_)))
             .count()
             + steps
-                .filter(|step| matches!(step, Step::Encapsulate(_)))
+                .filter(|step| matches!(step, Step::Encapsulate(_) | Step::Mirror { .. }))
                 .count();
         let tunnels = tunnels + self.end_markers.len();
         fits(paths.len() + tunnels, limits::PATHS, "tunnel paths")?;

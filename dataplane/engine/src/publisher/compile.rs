@@ -1,4 +1,4 @@
-//! Turning the rules of one key into a record.
+//! Turning the rules of one entry into a record, and a rule set that it shares with others.
 
 use std::sync::Arc;
 
@@ -11,17 +11,22 @@ use smallvec::SmallVec;
 
 use super::cells::Cell;
 use super::keys::SessionKey;
-use crate::meter::Bucket;
+use crate::meter::Cost;
 use crate::tables::Tables;
-use crate::tables::directory::Course;
+use crate::tables::filter::Filter;
 use crate::tables::index::fold;
 use crate::tables::path::PathId;
-use crate::tables::record::{
-    Action, INLINE_OPERANDS, Meter, More, Operand, Place, Policy, Rule, RuleSet, SessionRecord,
-    Tunnel,
-};
+use crate::tables::record::{INLINE_OPERANDS, Operand, Overflow, SessionRecord};
+use crate::tables::rule::{Action, Meter, Place, Policy, Rule, RuleSet, Tunnel, needs};
 use crate::tables::state::{HOME_COUNTER, HOME_METER};
-use crate::wire::{ip, tunnel_header_length};
+use crate::wire::ip::{self, Header, by_family};
+use crate::wire::tunnel::{Template, TunnelHeader};
+
+/// A rule with more filters than this names an application, which is the same for many
+/// subscribers, so its filters stay in the shared rule set.
+const OWN_FILTERS: usize = 8;
+/// Filters stay in the rule set too once a record has this many operands.
+const OWN_OPERANDS: usize = 1024;
 
 /// Names a piece of a session's state.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,27 +65,33 @@ impl RuleSets {
     }
 }
 
-/// Keeps operands of different kinds apart, so that a chance equality makes no new rule set.
+/// What an operand stands for. Operands that stand for the same are one. Rates go by their meters,
+/// so that two which are equal by chance make no new rule set.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Value {
-    SessionState(u32),
-    Path(u32),
-    Id(u32),
+enum Meaning {
+    Line(u32),
+    Path(PathId),
+    TunnelId(u32),
+    Rate(MeterId),
+    /// A word of a filter, or a position that is kept free.
+    Other,
 }
 
 pub(super) struct Compiler<'a, S> {
     tables: &'a Tables,
     resources: &'a mut S,
     line: u32,
-    operands: SmallVec<[Value; 8]>,
+    session: &'a Session,
+    operands: SmallVec<[(Meaning, u32); 12]>,
 }
 
 impl<'a, S: Resources> Compiler<'a, S> {
-    pub fn new(tables: &'a Tables, resources: &'a mut S, line: u32) -> Self {
+    pub fn new(tables: &'a Tables, resources: &'a mut S, line: u32, session: &'a Session) -> Self {
         Self {
             tables,
             resources,
             line,
+            session,
             operands: SmallVec::new(),
         }
     }
@@ -89,166 +100,249 @@ impl<'a, S: Resources> Compiler<'a, S> {
         mut self,
         rule_sets: &mut RuleSets,
         id: SessionId,
-        session: &Session,
         owner: u8,
         key: SessionKey,
         rules: &[&spec::Rule],
     ) -> SessionRecord {
-        // The last rule is the default bearer, so its state gets the entry's own line.
-        let mut rules: Box<[Rule]> = rules.iter().rev().map(|rule| self.rule(rule)).collect();
+        // The last rule is the default bearer, so it gets the entry's own line and the first operands.
+        let numbered = rules.iter().enumerate().rev();
+        let mut rules: Box<[Rule]> = numbered.map(|(at, rule)| self.rule(at, rule)).collect();
         rules.reverse();
-        let (mut v4, mut v6, mut prefixes) = (None, None, Vec::new());
-        for prefix in session.prefixes.iter().map(IpNet::trunc) {
-            match prefix {
-                IpNet::V4(net) if v4.is_none_or(|first| first == net) => v4 = Some(net),
-                IpNet::V6(net) if v6.is_none_or(|first| first == net) && net.prefix_len() <= 64 => {
-                    v6 = Some(net)
-                }
-                _ if !prefixes.contains(&prefix) => prefixes.push(prefix),
-                _ => {}
+        let (mut firsts, mut prefixes) = ([None::<IpNet>; 2], Vec::new());
+        for prefix in self.session.prefixes.iter().map(IpNet::trunc) {
+            let first = &mut firsts[usize::from(prefix.addr().is_ipv6())];
+            if first.is_none_or(|first| first == prefix) && prefix.prefix_len() <= 64 {
+                *first = Some(prefix);
+            } else if !prefixes.contains(&prefix) {
+                prefixes.push(prefix);
             }
         }
-        let ingress = key.ingress;
-        let course = rules
-            .first()
-            .map_or(Course::Other, |rule| rule.course(ingress));
-        let rule_set = rule_sets.share(RuleSet {
-            ingress,
-            seal: ingress.sealed(owner, course),
-            from: key.from,
-            owner,
-            instance: session.instance,
-            v4_mask: v4.map(|net| net.netmask().to_bits()),
-            v6_mask: v6.map(|net| (net.netmask().to_bits() >> 64) as u64),
-            forward_solicitations: session.forward_solicitations,
-            drops_held: session.drops_held,
-            filters: rules.iter().any(|rule| !rule.filters.is_empty()),
-            rules,
-        });
-        let mut values = self
-            .operands
-            .iter()
-            .map(|&(Value::SessionState(value) | Value::Path(value) | Value::Id(value))| value);
-        let operands: [u32; INLINE_OPERANDS] = std::array::from_fn(|_| values.next().unwrap_or(0));
-        let more = More {
-            prefixes: prefixes.into(),
-            operands: values.collect(),
+        let (needs, checks_address) = self.first_needs(key, &rules);
+        let span = |first: Option<IpNet>| match first {
+            _ if !checks_address => u64::MAX,
+            Some(first) => {
+                2_u64.saturating_pow((first.max_prefix_len().min(64) - first.prefix_len()).into())
+            }
+            None => 0,
         };
+        let rule_set = rule_sets.share(RuleSet {
+            ingress_and_owner: key.ingress.with_owner(owner),
+            instance: self.session.instance,
+            needs,
+            owner,
+            spans: firsts.map(span),
+            rules,
+            ingress: key.ingress,
+            prefix_lengths: firsts.map(|first| Some(first?.prefix_len())),
+            forward_solicitations: self.session.forward_solicitations,
+            drops_held: self.session.drops_held,
+            from: key.from,
+        });
+        let mut values = self.operands.iter().map(|operand| operand.1);
+        let operands: [u32; INLINE_OPERANDS] = std::array::from_fn(|_| values.next().unwrap_or(0));
+        let overflow = Overflow {
+            operands: values.collect(),
+            prefixes: prefixes.into(),
+        };
+        let overflows = !overflow.prefixes.is_empty() || !overflow.operands.is_empty();
+        let [v4, v6] = firsts.map(|first| first.map_or(0, |first| ip::bits(first.addr())));
         SessionRecord {
             rule_set,
             id: key.id,
-            v4: v4.map_or(0, |net| net.addr().to_bits()),
-            v6: v6.map_or(0, |net| (net.addr().to_bits() >> 64) as u64),
+            v4: v4 as u32,
+            v6: (v6 >> 64) as u64,
             idle_period: 0,
             operands,
             session: id,
-            more: (!more.prefixes.is_empty() || !more.operands.is_empty()).then(|| Box::new(more)),
+            overflow: overflows.then(|| Box::new(overflow)),
         }
     }
 
-    fn rule(&mut self, rule: &spec::Rule) -> Rule {
+    /// What a packet needs once the look-up has found the record, and whether the look-up must
+    /// check the packet's UE address. An only rule that asks for no more than that is chosen.
+    fn first_needs(&self, key: SessionKey, rules: &[Rule]) -> (u8, bool) {
+        let side = match key.ingress.has_id() {
+            true => key.ingress.facing_ue(self.tables.role),
+            false => key.ingress,
+        };
+        match rules {
+            [only]
+                if only.qfi.is_none()
+                    && only.filters.is_empty()
+                    && (only.check == Check::Nothing || side.facing(only.check) == side) =>
+            {
+                (only.needs, only.check != Check::Nothing || !side.has_id())
+            }
+            _ => (needs::CHOICE, !side.has_id()),
+        }
+    }
+
+    fn rule(&mut self, position: usize, given: &spec::Rule) -> Rule {
+        if self.operands.is_empty() {
+            match given.meters.first() {
+                Some(meter) => self.rate(meter),
+                None => self.push(Meaning::Other, 0),
+            };
+        }
         let mut rule = Rule {
-            id: rule.id,
-            qfi: rule.qfi,
-            check: match rule.ingress {
+            id: given.id,
+            position: position as u16,
+            qfi: given.qfi,
+            check: match given.ingress {
                 Ingress::Tunnel(_, check) => check,
                 // The address was checked in finding the entry.
                 Ingress::ToUe | Ingress::FromUe => Check::Nothing,
             },
-            filters: rule.filters.iter().map(Into::into).collect(),
-            counters: rule
-                .counters
-                .iter()
-                .map(|&id| self.place(State::Counter(id)))
-                .collect(),
-            meters: rule.meters.iter().map(|meter| self.meter(meter)).collect(),
-            guarantee: rule.guarantee.as_ref().map(|meter| self.meter(meter)),
-            policy: rule.policy.as_ref().map(|policy| Policy {
-                table: policy.table,
-                meters: policy
-                    .meters
-                    .iter()
-                    .map(|meter| self.meter(meter))
-                    .collect(),
-            }),
-            marking: rule.marking,
-            mtu: rule.mtu.unwrap_or(u16::MAX),
-            relay: rule.relay,
-            is_open: rule.qfi.is_none() && rule.filters.is_empty(),
-            is_usual: rule.policy.is_none()
-                && rule.guarantee.is_none()
-                && !rule.relay
-                && match &rule.action {
-                    spec::Action::Route(hop) => *hop == NextHop::default(),
-                    spec::Action::Tunnel(tunnel) => !tunnel.format.is_sequenced(),
-                    _ => false,
-                },
-            removes_container: rule.removes_container,
-            action: self.action(&rule.action, rule.marking.dscp),
-            home_bucket: None,
+            marking: given.marking,
+            mtu: given.mtu.unwrap_or(u16::MAX),
+            relay: given.relay,
+            removes_container: given.removes_container,
+            ..Rule::default()
         };
-        let is_at = |place: Place, word| place.line.is_none() && usize::from(place.word) == word;
-        if let ([meter], &[counter]) = (&*rule.meters, &*rule.counters)
-            && is_at(meter.place, HOME_METER)
-            && is_at(counter, HOME_COUNTER)
+        self.add_action(&mut rule, &given.action);
+        let counters = given.counters.iter();
+        rule.counters = counters.map(|&id| self.place(State::Counter(id))).collect();
+        rule.meters = self.meters(&given.meters);
+        rule.guarantee = given.guarantee.as_ref().map(|meter| self.meter(meter));
+        rule.policy = given.policy.as_ref().map(|policy| Policy {
+            table: policy.table,
+            meters: self.meters(&policy.meters),
+        });
+        if let (Action::Tunnel(format), spec::Action::Tunnel(tunnel)) =
+            (&rule.action, &given.action)
+            && format.is_sequenced()
         {
-            rule.home_bucket = Some(meter.bucket);
+            let peer = (fold(ip::bits(tunnel.destination)) >> 32) as u32;
+            let numbering = State::Sequence(peer ^ tunnel.format.id().unwrap_or(0));
+            rule.tunnel.sequence = Some(self.place(numbering));
         }
+        let filters = given.filters.iter();
+        rule.filters = filters
+            .map(|filter| self.filter(filter, given.filters.len()))
+            .collect();
+        let meters = rule.meters.iter().chain(&rule.guarantee);
+        let places = meters.map(|meter| &meter.place).chain(&rule.counters);
+        let mut lines: Vec<_> = places.filter_map(|place| place.line).collect();
+        lines.sort_unstable_by_key(|line| line.0);
+        lines.dedup();
+        rule.other_lines = lines.into();
+        rule.needs = self.needs(&rule, given);
         rule
     }
 
-    fn action(&mut self, action: &spec::Action, dscp: Option<u8>) -> Action {
-        match action {
+    fn needs(&self, rule: &Rule, given: &spec::Rule) -> u8 {
+        let is_at = |place: Place, word| place.line.is_none() && usize::from(place.word) == word;
+        let action = match rule.action {
+            Action::Route(None) if rule.relay => needs::ROUTE | needs::FIELDS,
+            Action::Route(None) => needs::ROUTE,
+            Action::Tunnel(format) if rule.relay || format.is_sequenced() => {
+                needs::TUNNEL | needs::FIELDS
+            }
+            Action::Tunnel(_) => needs::TUNNEL,
+            _ => 0,
+        };
+        let meters = match (&*rule.meters, &rule.guarantee) {
+            ([], None) => 0,
+            ([only], None)
+                if is_at(only.place, HOME_METER)
+                    && only.rate == Operand::HOME_RATE
+                    && self.is_unshared(given.meters[0].id) =>
+            {
+                needs::HOME_METER
+            }
+            _ => needs::METERS,
+        };
+        let has_home_counter = matches!(*rule.counters, [only] if is_at(only, HOME_COUNTER));
+        action
+            | meters
+            | (u8::from(has_home_counter) * needs::HOME_COUNTER)
+            | (u8::from(rule.policy.is_some()) * needs::POLICY)
+    }
+
+    /// Whether only one rule draws on the meter. Packets that share a meter must be metered in
+    /// one loop, in the order of their arrival, or the earlier loop would win the tokens.
+    fn is_unshared(&self, id: MeterId) -> bool {
+        let meters = self.session.rules.iter().flat_map(|rule| &rule.meters);
+        matches!(id, MeterId::Session(_)) && meters.filter(|meter| meter.id == id).count() == 1
+    }
+
+    fn add_action(&mut self, rule: &mut Rule, action: &spec::Action) {
+        rule.action = match action {
             spec::Action::Route(hop) => {
                 Action::Route((*hop != NextHop::default()).then(|| Box::new(hop.clone())))
             }
             spec::Action::Tunnel(tunnel) => {
                 let (path, id) = (self.resources.path(tunnel), tunnel.format.id().unwrap_or(0));
-                let numbering =
-                    State::Sequence((fold(ip::bits(tunnel.destination)) >> 32) as u32 ^ id);
-                Action::Tunnel(Tunnel {
-                    path: self.operand(Value::Path(path.0)),
-                    format: tunnel.format.with_id(0),
-                    header_length: tunnel_header_length(tunnel.format, None) as u8,
-                    class_bits: dscp.map_or([u8::MAX, 0], |dscp| [ip::ECN, dscp << 2]),
-                    id: self.operand(Value::Id(id)),
-                    sequence: tunnel.format.is_sequenced().then(|| self.place(numbering)),
-                })
+                let (template, v6) = (Template::new(tunnel.format), tunnel.destination.is_ipv6());
+                rule.tunnel = Tunnel {
+                    template,
+                    overhead: (by_family!(v6, |O| O::LEN)
+                        + TunnelHeader::new(tunnel.format).length())
+                        as u8,
+                    format: template.kind << 1 | u8::from(v6),
+                    class_bits: (rule.marking.dscp)
+                        .map_or([u8::MAX, 0], |dscp| [ip::ECN, dscp << 2]),
+                    path: self.operand(Meaning::Path(path), path.0),
+                    id: self.operand(Meaning::TunnelId(id), id),
+                    sequence: None,
+                };
+                Action::Tunnel(tunnel.format.with_id(0))
             }
             spec::Action::Buffer { notify } => Action::Buffer { notify: *notify },
             spec::Action::Punt => Action::Punt,
             spec::Action::Drop => Action::Drop,
-        }
+        };
+    }
+
+    /// Compiles one of a rule's `count` filters.
+    fn filter(&mut self, filter: &spec::Filter, count: usize) -> Filter {
+        Filter::new(filter, |words| {
+            let first = self.operands.len();
+            (count <= OWN_FILTERS && first < OWN_OPERANDS).then(|| {
+                (self.operands).extend(words.iter().map(|&word| (Meaning::Other, word)));
+                Operand(first as u16)
+            })
+        })
+    }
+
+    fn meters(&mut self, meters: &[spec::Meter]) -> Box<[Meter]> {
+        meters.iter().map(|meter| self.meter(meter)).collect()
     }
 
     fn meter(&mut self, meter: &spec::Meter) -> Meter {
-        let bucket = Bucket::for_users(meter.rate, self.tables.settings.meter_burst);
         Meter {
-            bucket,
+            rate: self.rate(meter),
             place: self.place(State::Meter(meter.id)),
             aggregate: meter.aggregate,
         }
     }
 
+    fn rate(&mut self, meter: &spec::Meter) -> Operand {
+        self.operand(Meaning::Rate(meter.id), Cost::of(meter.rate).0)
+    }
+
     fn place(&mut self, state: State) -> Place {
         let cell = self.resources.cell(state, self.line);
-        let line =
-            (cell.line() != self.line).then(|| self.operand(Value::SessionState(cell.line())));
+        let line = cell.line();
         Place {
-            line,
+            line: (line != self.line).then(|| self.operand(Meaning::Line(line), line)),
             word: cell.word() as u8,
         }
     }
 
-    fn operand(&mut self, value: Value) -> Operand {
-        let position = self
+    fn operand(&mut self, meaning: Meaning, value: u32) -> Operand {
+        match self
             .operands
             .iter()
-            .position(|&known| known == value)
-            .unwrap_or_else(|| {
-                self.operands.push(value);
-                self.operands.len() - 1
-            });
-        Operand(position as u16)
+            .position(|&known| known == (meaning, value))
+        {
+            Some(position) => Operand(position as u16),
+            None => self.push(meaning, value),
+        }
+    }
+
+    fn push(&mut self, meaning: Meaning, value: u32) -> Operand {
+        self.operands.push((meaning, value));
+        Operand(self.operands.len() as u16 - 1)
     }
 }

@@ -93,6 +93,9 @@ impl RuleTables {
                 spec::Step::Encapsulate(tunnel) => {
                     Step::Encapsulate(paths.acquire(publication, tunnel), tunnel.format)
                 }
+                spec::Step::Mirror { tunnel, dscp } => {
+                    Step::Mirror(paths.acquire(publication, tunnel), tunnel.format, *dscp)
+                }
                 spec::Step::SetDscp(dscp) => Step::SetDscp(*dscp),
                 spec::Step::SetSlice(slice) => Step::SetSlice(*slice),
                 spec::Step::Limit(rate) => {
@@ -162,7 +165,7 @@ fn store(
         .reclaim
         .spare
         .extend(steps.filter_map(|step| match step {
-            Step::Encapsulate(path, _) => Some(Released::Path(*path)),
+            Step::Encapsulate(path, _) | Step::Mirror(path, ..) => Some(Released::Path(*path)),
             _ => None,
         }));
     publication

@@ -17,7 +17,8 @@ use super::reclaim::{EndMarker, Released};
 use crate::tables::View;
 use crate::tables::directory::{IngressKey, SessionRef};
 use crate::tables::path::PathId;
-use crate::tables::record::{Action, SessionRecord};
+use crate::tables::record::SessionRecord;
+use crate::tables::rule::Action;
 use crate::tables::state::{COUNTER_WORDS, Status};
 
 #[derive(Default)]
@@ -189,10 +190,9 @@ impl Sessions {
                 old,
                 state: &mut state,
             };
-            let mut record = Compiler::new(tables, &mut resources, line).record(
+            let mut record = Compiler::new(tables, &mut resources, line, session).record(
                 &mut self.rule_sets,
                 id,
-                session,
                 owner,
                 key,
                 &rules,
@@ -292,7 +292,7 @@ fn session_keys<'s>(view: View<'_>, session: &'s Session) -> Groups<'s> {
     }
     // The index is also the record of who has which prefix, so prefixes need an entry even
     // without rules.
-    let home = IngressKey::plain(session.instance, Check::Nothing).usual(view.tables.role);
+    let home = IngressKey::plain(session.instance, Check::Nothing).facing_ue(view.tables.role);
     if !session.prefixes.is_empty()
         && !session_keys
             .iter()

@@ -1,12 +1,14 @@
 //! Publishing slices: tables for every worker, and a plan for the owner of each port.
 
+use std::sync::Arc;
+
 use pipeline_spec::{
     self as spec, BitRate, ClassStatistics, PortId, Slicing, Speed, Stamp, limits,
 };
 
 use super::check::{self, at_most, below, ensure};
 use crate::publish::{Guard, Retired};
-use crate::scheduler::{Planner, Policers};
+use crate::scheduler::{Bypass, Planner, Policers};
 use crate::selectors::Selectors;
 use crate::shared::Shared;
 use crate::tables::slices::{PortSlices, Selection, Slices};
@@ -76,14 +78,20 @@ impl SlicePlanner {
                 tables.links.port(id),
                 slicing.ports.iter().find(|port| port.port == id),
             );
+            let before = old.and_then(|old| old.port(id));
+            let mut bypass = before.and_then(|before| before.bypass.clone());
             if wanted != planned.as_ref() {
-                let plan = planner.plan(wanted, port.speed.unwrap_or(UNLIMITED), self.capacity);
+                let speed = port.speed.unwrap_or(UNLIMITED);
+                let plan = planner.plan(wanted, speed, self.capacity);
+                let new =
+                    wanted.and_then(|own| Bypass::new(&plan, &own.slices, speed, tables.workers));
+                bypass = new.map(Arc::new);
                 shared.outboxes[port.owner].lock().post_plan(id, plan);
                 *planned = wanted.cloned();
             }
-            let before = old.and_then(|old| old.port(id)).map(|old| &old.policers);
             ports.push(wanted.map(|wanted| PortSlices {
-                policers: Policers::new(wanted, tables.workers, before),
+                policers: Policers::new(wanted, tables.workers, before.map(|old| &old.policers)),
+                bypass,
                 stamps: stamps(wanted),
             }));
         }

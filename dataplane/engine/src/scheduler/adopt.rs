@@ -21,7 +21,7 @@ impl<P> Scheduler<P> {
 
         // Classes that stay go first, since they take their queues over whole.
         for before in &old.slices {
-            let at = new.position(before.id);
+            let at = new.index.position(before.id);
             let slice = &mut new.slices[at];
             if slice.id != before.id {
                 continue;
@@ -44,7 +44,7 @@ impl<P> Scheduler<P> {
             }
         }
         for before in &old.slices {
-            let rest = new.rest(before.id);
+            let rest = new.index.rest(before.id);
             for was in &mut old.classes[before.classes()] {
                 if was.packets > 0 {
                     absorb(&mut new.classes[rest], was, nodes);

@@ -1,7 +1,9 @@
 //! One class's statistics. The port's worker writes them and the control side reads them.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use pipeline_spec::{ClassKey, ClassStatistics, DropReason, PortId, SliceId, Volume};
 
 use super::{MICROSECOND, MILLISECOND, NEVER, Nanos};
@@ -60,6 +62,8 @@ pub struct Counts {
     delays: [Tally; BOUNDS.len()],
     pub marked: Tally,
     drops: [Tally; REASONS.len()],
+    /// By worker: what it has sent by itself, past the queues.
+    bypassed: OnceLock<Box<[CachePadded<VolumeTally>]>>,
 }
 
 impl Counts {
@@ -74,6 +78,17 @@ impl Counts {
         self.sent_bytes.add(bytes.into());
     }
 
+    pub fn expect_bypass(&self, workers: usize) {
+        (self.bypassed).get_or_init(|| (0..workers).map(|_| Default::default()).collect());
+    }
+
+    #[inline(always)]
+    pub fn bypassed(&self, worker: usize, bytes: usize) {
+        if let Some(by_worker) = self.bypassed.get() {
+            by_worker[worker].add(1, bytes);
+        }
+    }
+
     /// Counts a drop, and gives its public name.
     #[inline]
     pub fn dropped(&self, cause: Cause) -> DropReason {
@@ -86,7 +101,20 @@ impl Counts {
             NEVER => Duration::MAX,
             _ => Duration::from_nanos(bound),
         });
-        let delays = self.delays.each_ref().map(Tally::get);
+        let (mut delays, mut bytes) = (
+            self.delays.each_ref().map(Tally::get),
+            self.sent_bytes.get(),
+        );
+        for bypassed in self
+            .bypassed
+            .get()
+            .into_iter()
+            .flatten()
+            .map(|own| own.get())
+        {
+            delays[0] += bypassed.packets;
+            bytes += bypassed.bytes;
+        }
         let drops = self.drops.iter().map(Tally::get);
         ClassStatistics {
             port,
@@ -95,7 +123,7 @@ impl Counts {
             inbound: false,
             sent: Volume {
                 packets: delays.iter().sum(),
-                bytes: self.sent_bytes.get(),
+                bytes,
             },
             marked: self.marked.get(),
             drops: REASONS.into_iter().zip(drops).collect(),

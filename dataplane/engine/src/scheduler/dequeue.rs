@@ -17,7 +17,7 @@ const CATCH_UP: Nanos = 20 * MILLISECOND;
 const AHEAD: Nanos = 2 * MICROSECOND;
 
 /// With more classes than this, their state does not stay in the nearest caches.
-const CACHED_CLASSES: usize = 512;
+pub const CACHED_CLASSES: usize = 512;
 
 /// The latest departure that may be made at `now`.
 #[inline]

@@ -21,7 +21,7 @@ impl<P> Scheduler<P> {
     /// Queues or discards `packet`. It may discard an older one too, but it sends none.
     pub fn enqueue(&mut self, now: Time, packet: P, ticket: Ticket, out: &mut impl Sink<P>) {
         self.plan.catch_up(now);
-        self.admit(now, packet, &ticket, self.plan.locate(&ticket), out);
+        self.admit(now, packet, &ticket, self.plan.index.locate(&ticket), out);
     }
 
     /// Takes all of `packets` and then sends what is due, up to `room` packets. It is a faster
@@ -36,9 +36,8 @@ impl<P> Scheduler<P> {
         let plan = &mut *self.plan;
         let mut places = [Place::default(); BURST];
         for (place, (_, ticket)) in places.iter_mut().zip(&*packets) {
-            *place = plan.locate(ticket);
-            prefetch(&plan.classes[place.class as usize]);
-            prefetch(&plan.slices[usize::from(place.slice)]);
+            *place = plan.index.locate(ticket);
+            plan.prefetch(*place);
         }
         for place in &places[..packets.len()] {
             prefetch(&*plan.classes[place.class as usize].counts);

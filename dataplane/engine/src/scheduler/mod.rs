@@ -12,6 +12,7 @@
 
 mod adopt;
 mod aqm;
+mod bypass;
 mod class;
 mod counts;
 mod dequeue;
@@ -31,6 +32,7 @@ mod tournament;
 
 use pipeline_spec::{DropProbability, DropReason, SliceId, Time};
 
+pub use bypass::Bypass;
 use fifo::Nodes;
 pub use plan::Plan;
 pub use planner::Planner;
@@ -118,7 +120,7 @@ impl<P> Scheduler<P> {
     /// The arrival of the oldest packet in the queues that `slice` uses, or in any.
     pub fn oldest(&self, slice: Option<SliceId>) -> Option<Time> {
         let plan = &self.plan;
-        let slices = match slice.map(|id| plan.position(id)) {
+        let slices = match slice.map(|id| plan.index.position(id)) {
             Some(at) => &plan.slices[at..=at],
             None => &plan.slices[..],
         };

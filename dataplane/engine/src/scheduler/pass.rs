@@ -5,12 +5,68 @@
 
 use pipeline_spec::Time;
 
-use super::Nanos;
+use super::dequeue::{CACHED_CLASSES, horizon};
 use super::plan::{Place, Plan};
 use super::share::TAG_LIMIT;
 use super::tournament::OUT;
+use super::{Nanos, Scheduler, Ticket};
+use crate::tables::prefetch;
+
+impl<P> Scheduler<P> {
+    /// Accounts for packets as sent, up to the first that must be queued, and says how many those
+    /// are. The caller sends them.
+    #[inline]
+    pub fn pass<'t>(
+        &mut self,
+        now: Time,
+        mut tickets: impl Iterator<Item = &'t Ticket> + Clone,
+    ) -> usize {
+        let (plan, horizon) = (&mut *self.plan, horizon(now));
+        if plan.classes.len() > CACHED_CLASSES {
+            tickets
+                .clone()
+                .for_each(|ticket| plan.prefetch(plan.index.locate(ticket)));
+        }
+        plan.catch_up(now);
+        // While nothing is queued, only the link can hold back a packet that has no peak rate. It
+        // is charged once for all of those.
+        let (mut passed, mut owed) = (0, 0);
+        let room = plan
+            .link
+            .bytes_by(horizon)
+            .filter(|_| self.nodes.is_empty());
+        let mut refused = None;
+        for ticket in tickets.by_ref() {
+            let place = plan.index.locate(ticket);
+            let (class, slice) = (
+                &plan.classes[place.class as usize],
+                &plan.slices[usize::from(place.slice)],
+            );
+            if room.is_none_or(|room| owed > room) || class.shaped | slice.shaped {
+                refused = Some(ticket);
+                break;
+            }
+            class.counts.sent(ticket.length.into(), 0);
+            (passed, owed) = (passed + 1, owed + u32::from(ticket.length) + plan.overhead);
+        }
+        plan.link.charge(plan.link.free_at, owed);
+        for ticket in refused.into_iter().chain(tickets) {
+            if !plan.pass(horizon, plan.index.locate(ticket), ticket.length.into()) {
+                break;
+            }
+            passed += 1;
+        }
+        passed
+    }
+}
 
 impl Plan {
+    #[inline(always)]
+    pub(super) fn prefetch(&self, place: Place) {
+        prefetch(&self.classes[place.class as usize]);
+        prefetch(&self.slices[usize::from(place.slice)]);
+    }
+
     /// An idle link earns no credit.
     #[inline]
     pub(super) fn catch_up(&mut self, now: Time) {

@@ -40,12 +40,18 @@ pub struct Plan {
     /// The slices that need a review, by its time.
     pub(super) alarms: Tournament,
     pub(super) epoch: Nanos,
-    /// By slice id. Traffic in no slice is at zero.
-    indexes: Box<[SliceIndex]>,
+    pub(super) index: ClassIndex,
     pub(super) slices: Box<[Slice]>,
     pub(super) classes: Box<[Class]>,
     /// Of the classes. They are apart so that a slice's are together.
     pub(super) tags: Box<[u64]>,
+}
+
+/// Finds a packet's slice and class.
+#[derive(Clone)]
+pub(super) struct ClassIndex {
+    /// By slice id. Traffic in no slice is at zero.
+    slices: Box<[SliceIndex]>,
     /// Slices with the same classes share one.
     maps: Box<[ClassMap]>,
 }
@@ -83,6 +89,36 @@ fn classes_of(slice: Option<&spec::Slice>) -> Vec<spec::Class> {
         });
     }
     classes
+}
+
+impl ClassIndex {
+    /// A slice that the port does not have counts as no slice, whose entrance is all zeros.
+    #[inline]
+    fn slice(&self, id: SliceId) -> SliceIndex {
+        (self.slices.get(usize::from(id.0)).copied()).unwrap_or_default()
+    }
+
+    /// Where the packets of a slice are queued.
+    pub(super) fn position(&self, id: SliceId) -> usize {
+        self.slice(id).slice.into()
+    }
+
+    /// The class that takes what no other does, among those that the slice's packets use.
+    pub(super) fn rest(&self, id: SliceId) -> usize {
+        let found = self.slice(id);
+        found.first_class as usize + self.maps[usize::from(found.map)].rest()
+    }
+
+    #[inline]
+    pub(super) fn locate(&self, ticket: &Ticket) -> Place {
+        let found = self.slice(ticket.slice);
+        let index = self.maps[usize::from(found.map)].find(ticket) as u16;
+        Place {
+            slice: found.slice,
+            index,
+            class: found.first_class + u32::from(index),
+        }
+    }
 }
 
 impl Plan {
@@ -150,40 +186,14 @@ impl Plan {
             clock: 0,
             alarms: Tournament::new(slices.len()),
             epoch: 0,
-            indexes: indexes.into(),
+            index: ClassIndex {
+                slices: indexes.into(),
+                maps: maps.into_iter().map(|(map, _)| map).collect(),
+            },
             slices: slices.into(),
             tags: vec![0; classes.len()].into(),
             classes: classes.into(),
-            maps: maps.into_iter().map(|(map, _)| map).collect(),
         })
-    }
-
-    /// A slice that the port does not have counts as no slice, whose entrance is all zeros.
-    #[inline]
-    fn index_of(&self, id: SliceId) -> SliceIndex {
-        (self.indexes.get(usize::from(id.0)).copied()).unwrap_or_default()
-    }
-
-    /// Where the packets of a slice are queued.
-    pub(super) fn position(&self, id: SliceId) -> usize {
-        self.index_of(id).slice.into()
-    }
-
-    /// The class that takes what no other does, among those that the slice's packets use.
-    pub(super) fn rest(&self, id: SliceId) -> usize {
-        let found = self.index_of(id);
-        found.first_class as usize + self.maps[usize::from(found.map)].rest()
-    }
-
-    #[inline]
-    pub(super) fn locate(&self, ticket: &Ticket) -> Place {
-        let found = self.index_of(ticket.slice);
-        let index = self.maps[usize::from(found.map)].find(ticket) as u16;
-        Place {
-            slice: found.slice,
-            index,
-            class: found.first_class + u32::from(index),
-        }
     }
 
     /// Whether no slice may send.

@@ -121,13 +121,8 @@ impl Policers {
             return Ok(None);
         };
         let (state, bytes) = (&*policer.state, ticket.length.into());
-        let admits = |bucket: &Bucket, leases: &Leases| {
-            let conforms = leases.conforms(bucket, worker, now.into(), bytes);
-            if conforms {
-                leases.charge(worker, bytes);
-            }
-            conforms
-        };
+        let admits =
+            |bucket: &Bucket, leases: &Leases| leases.admit(bucket, worker, now.into(), bytes);
         let colours = &state.by_worker[worker];
         if (policer.peak.as_ref()).is_some_and(|peak| !admits(peak, &state.peak)) {
             colours.red.add(1);

@@ -51,6 +51,14 @@ impl Shaper {
         self.fraction = cost as u32 & ((1 << COST_BITS) - 1);
     }
 
+    /// How many bytes it could send and still start another frame by `time`, if it could start any.
+    #[inline]
+    pub fn bytes_by(&self, time: Nanos) -> Option<u32> {
+        let ahead = time.checked_sub(self.free_at)?.min(MILLISECOND) << COST_BITS;
+        let bytes = ahead.saturating_sub(self.fraction.into()) / self.cost_per_byte.max(1);
+        Some(bytes.min(u32::MAX.into()) as u32)
+    }
+
     /// Whether it would let a full frame start and end by `time`.
     #[inline]
     pub fn has_frame_by(&self, time: Nanos) -> bool {

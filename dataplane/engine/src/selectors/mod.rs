@@ -104,7 +104,7 @@ impl Selectors {
     }
 
     /// Asks only the flow-label and prefix selectors. An IPv4 address is in the low 32 bits.
-    #[inline]
+    #[inline(always)]
     pub fn select_destination(
         &self,
         interface: InterfaceId,

@@ -46,13 +46,29 @@ impl SpanMap {
         self.slots.is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, number: u128) -> Option<u32> {
+        self.find(|node| {
+            let above = number.checked_sub(node.base)?;
+            Some((above >> (node.shift & 127)).min(node.last.into()) as usize)
+        })
+    }
+
+    /// The same, with narrower arithmetic, for a map whose spans all fit 32 bits.
+    #[inline(always)]
+    pub fn get_u32(&self, number: u32) -> Option<u32> {
+        self.find(|node| {
+            let above = u64::from(number).checked_sub(node.base as u64)?;
+            Some((above >> node.shift.min(63)).min(node.last.into()) as usize)
+        })
+    }
+
+    /// `slot_of` gives the number's even slot in a node, or `None` if it lies below the first.
+    #[inline(always)]
+    fn find(&self, slot_of: impl Fn(&Node) -> Option<usize>) -> Option<u32> {
         let mut node = &self.root;
         loop {
-            let offset = number.checked_sub(node.base).map_or(0, |above| {
-                (above >> (node.shift & 127)).min(node.last.into()) as usize + 1
-            });
+            let offset = slot_of(node).map_or(0, |slot| slot + 1);
             let slot = *self.slots.get(node.below as usize + offset)?;
             if slot & NODE == 0 {
                 return (slot != NOTHING).then_some(slot);

@@ -133,10 +133,13 @@ impl View {
         self.slice(ranks.flatten().min())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn by_destination(&self, v6: bool, destination: u128, flow_label: u32) -> Option<SliceId> {
         if !v6 {
-            return self.slice(self.v4.get(destination));
+            return self.slice(self.v4.get_u32(destination as u32));
+        }
+        if self.flow_labels.is_empty() {
+            return self.slice(self.v6.get(destination));
         }
         let by_flow_label = (self.flow_labels.iter())
             .filter_map(|(mask, values)| values.get((flow_label & mask).into()));

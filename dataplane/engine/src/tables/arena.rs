@@ -1,6 +1,6 @@
 //! An array that grows a segment at a time and never moves, so readers need not pause.
 
-use std::sync::OnceLock;
+use once_cell::race::OnceBox;
 
 const SEGMENT: usize = 4096;
 
@@ -11,12 +11,12 @@ pub const fn segments(capacity: usize) -> usize {
 
 /// Its size is a constant, so that a position within a known range needs no bounds check.
 pub struct Arena<T, const SEGMENTS: usize = { segments(super::directory::LINES) }>(
-    Box<[OnceLock<Box<[T; SEGMENT]>>; SEGMENTS]>,
+    Box<[OnceBox<[T; SEGMENT]>; SEGMENTS]>,
 );
 
 impl<T: Default, const SEGMENTS: usize> Arena<T, SEGMENTS> {
     pub fn new() -> Self {
-        let segments: Box<[_]> = (0..SEGMENTS).map(|_| OnceLock::new()).collect();
+        let segments: Box<[_]> = (0..SEGMENTS).map(|_| OnceBox::new()).collect();
         Self((segments.try_into()).unwrap_or_else(|_| unreachable!("it has SEGMENTS segments")))
     }
 

@@ -11,7 +11,9 @@ use super::endpoints::Endpoint;
 use super::index::{Hash, Index, Slots, fold};
 use super::lengths::{LengthRows, Lengths};
 use super::record::SessionRecord;
+use super::rule::Place;
 use super::state::SessionState;
+use crate::tally::Tally;
 use crate::wire::ip::{self, Header};
 
 pub const LINES: usize = 1 << 26;
@@ -22,7 +24,7 @@ pub struct Directory {
     /// From a peer and the TEID that is sent to it, for Error Indications.
     pub by_remote: Index,
     pub lines: Arena<SessionState>,
-    lengths: LengthRows,
+    pub lengths: LengthRows,
 }
 
 impl Directory {
@@ -39,19 +41,6 @@ impl Directory {
     #[inline(always)]
     pub fn lengths(&self, group: usize) -> Lengths<'_> {
         self.lengths.of(group)
-    }
-
-    /// The hash of the longest prefix that the UE's address may be in, if it may be in any.
-    #[inline(always)]
-    pub fn hash_longest<H: Header>(
-        &self,
-        ingress: IngressKey,
-        from: u128,
-        header: &H,
-    ) -> Option<Hash> {
-        let address = ingress.ue_address(header);
-        let length = self.lengths(ingress.group(H::V6, address)).longest()?;
-        Some(ingress.hash_prefix(from, H::V6, address, length))
     }
 }
 
@@ -84,18 +73,6 @@ impl IngressKey {
         Self(u32::from(endpoint.0) << 16 | kind as u32)
     }
 
-    /// The same ingress key, which is a plain one, in a form that tells the compiler so.
-    #[inline(always)]
-    pub fn known_plain(self) -> Self {
-        Self(self.0 & !Self::KIND)
-    }
-
-    /// Of a plain ingress key.
-    #[inline(always)]
-    pub fn instance(self) -> InstanceId {
-        InstanceId((self.0 >> 16) as _)
-    }
-
     #[inline(always)]
     pub fn facing(self, side: Check) -> Self {
         Self(
@@ -111,7 +88,7 @@ impl IngressKey {
     /// The side that is tried first: most plain packets at an anchor are for a UE, and most
     /// tunnelled ones are from a UE.
     #[inline(always)]
-    pub fn usual(self, role: Role) -> Self {
+    pub fn facing_ue(self, role: Role) -> Self {
         let by_source = self.is(Kind::Plain) == (role == Role::Access);
         self.facing(if by_source {
             Check::Source
@@ -154,16 +131,18 @@ impl IngressKey {
         Hash::of(u64::from(self.0) << 32 | u64::from(id))
     }
 
-    /// The ingress key with a session's owner and a rule set's [`Course`], so that one comparison checks all.
+    /// The key with a worker's number, so that one comparison checks both.
     #[inline(always)]
-    pub fn sealed(self, owner: u8, course: Course) -> Seal {
-        Seal(self.0 | u32::from(owner) << 8 | course as u32)
+    pub fn with_owner(self, owner: u8) -> u32 {
+        self.0 | u32::from(owner) << 8
     }
 
     /// `from` is zero for plain packets.
     #[inline(always)]
     pub fn hash_prefix(self, from: u128, v6: bool, address: u128, length: u8) -> Hash {
-        let prefix = if v6 {
+        let prefix = if v6 && length <= 64 {
+            (address >> 64) as u64 & !u64::MAX.unbounded_shr(length.into())
+        } else if v6 {
             fold(address & !u128::MAX.unbounded_shr(length.into()))
         } else {
             address as u64 & (0xffff_ffff_0000_0000_u64 >> (length & 63))
@@ -206,27 +185,6 @@ impl IngressKey {
     }
 }
 
-/// What a rule set's first rule does, if it takes every packet and has just one meter and one counter,
-/// both at home in the entry's line. Most subscribers' rule sets are like that.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Course {
-    Other = 0,
-    /// A plain packet for the UE goes into the tunnel of the first two operands.
-    IntoTunnel = 0x10,
-    /// A packet from the UE comes out of a tunnel and is routed.
-    OutOfTunnel = 0x20,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Seal(u32);
-
-impl Seal {
-    #[inline(always)]
-    pub fn whatever_its_course(self) -> Self {
-        Self(self.0 & !(Course::IntoTunnel as u32 | Course::OutOfTunnel as u32))
-    }
-}
-
 pub fn hash_remote(peer: IpAddr, teid: u32) -> Hash {
     Hash::of(fold(ip::bits(peer)) << 32 | u64::from(teid))
 }
@@ -262,15 +220,6 @@ pub struct SessionRef<'a> {
 
 impl<'a> View<'a> {
     #[inline(always)]
-    pub fn index_of(&self, ingress: IngressKey) -> &'a Slots {
-        if ingress.has_id() {
-            self.by_id
-        } else {
-            self.by_prefix
-        }
-    }
-
-    #[inline(always)]
     pub fn entry(&self, position: u32) -> Option<SessionRef<'a>> {
         let line = self.tables.directory.lines.get(position)?;
         Some(SessionRef {
@@ -278,6 +227,18 @@ impl<'a> View<'a> {
             state: line,
             record: line.record.load(self.guard)?,
         })
+    }
+
+    /// The line that holds the state at `place`.
+    #[inline(always)]
+    pub fn line(&self, entry: SessionRef<'a>, place: Place) -> &'a SessionState {
+        let other = |line| self.tables.directory.lines.get(entry.record.operand(line));
+        place.line.and_then(other).unwrap_or(entry.state)
+    }
+
+    #[inline(always)]
+    pub fn word(&self, entry: SessionRef<'a>, place: Place) -> &'a Tally {
+        &self.line(entry, place).words[usize::from(place.word)]
     }
 
     #[inline]

@@ -17,6 +17,12 @@ const MIN_SLOTS: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hash(NonZeroU32);
 
+impl Default for Hash {
+    fn default() -> Self {
+        Self(NonZeroU32::MIN)
+    }
+}
+
 impl Hash {
     /// Fibonacci hashing. It spreads consecutive keys, as pools and TEID counters give them,
     /// almost without collisions.
@@ -81,13 +87,6 @@ impl Slots {
         (at + 1) & (self.entries.len() - 1)
     }
 
-    #[inline(always)]
-    pub fn prefetch(&self, hash: Hash) {
-        if let Some(entry) = self.entries.get(self.home(hash)) {
-            super::prefetch(entry);
-        }
-    }
-
     /// The values under `hash`. There is rarely more than one.
     #[inline(always)]
     pub fn candidates(&self, hash: Hash) -> impl Iterator<Item = u32> {
@@ -95,14 +94,12 @@ impl Slots {
         std::iter::from_fn(move || self.next_from(&mut at, hash))
     }
 
-    /// The first of the candidates.
     #[inline(always)]
-    pub fn first(&self, hash: Hash) -> Option<u32> {
-        let entry = self.entries.get(self.home(hash))?.load(Acquire);
-        if (entry >> 32) as u32 == hash.0.get() {
-            return Some(entry as u32);
+    pub fn by_value(&self) -> SlotsRef<'_> {
+        SlotsRef {
+            shift: self.shift,
+            entries: &self.entries,
         }
-        self.next_from(&mut self.home(hash), hash)
     }
 
     #[inline(always)]
@@ -126,6 +123,38 @@ impl Slots {
             at = self.after(at);
         }
         at
+    }
+}
+
+/// A copy of where the slots are, which a loop can keep in registers.
+#[derive(Clone, Copy)]
+pub struct SlotsRef<'a> {
+    shift: u32,
+    entries: &'a [AtomicU64],
+}
+
+impl SlotsRef<'_> {
+    #[inline(always)]
+    pub fn prefetch(self, hash: Hash) {
+        if let Some(entry) = self
+            .entries
+            .get(hash.0.get().wrapping_shr(self.shift) as usize)
+        {
+            super::prefetch(entry);
+        }
+    }
+
+    /// The first value under `hash`, unless the search would have to wrap around.
+    #[inline(always)]
+    pub fn first(self, hash: Hash) -> Option<u32> {
+        let mut at = hash.0.get().wrapping_shr(self.shift) as usize;
+        loop {
+            match self.entries.get(at)?.load(Acquire) {
+                entry if (entry >> 32) as u32 == hash.0.get() => return Some(entry as u32),
+                EMPTY => return None,
+                _ => at += 1,
+            }
+        }
     }
 }
 

@@ -3,13 +3,12 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arrayvec::ArrayVec;
 use ipnet::IpNet;
-use pipeline_spec::{InterfaceId, Mac, Node, PortId, Speed};
+use pipeline_spec::{self as spec, InterfaceId, Mac, Node, PortId, Speed};
 
 use super::endpoints::Endpoints;
 use crate::Resources;
-use crate::wire::{Writer, ethernet, ip, ipv6};
+use crate::wire::{array, ethernet, ip, ipv6};
 
 pub struct Links {
     pub ports: Box<[Port]>,
@@ -33,11 +32,7 @@ pub struct Interface {
     pub id: InterfaceId,
     pub port: PortId,
     pub mac: Mac,
-    pub mtu: u16,
-    /// Its port finishes UDP checksums over IPv6.
-    pub udp6_offload: bool,
-    /// As on the wire.
-    pub tags: ArrayVec<[u8; 4], 2>,
+    pub link: Link,
     pub link_local: Ipv6Addr,
     /// The source of SRv6 headers.
     pub segment_source: Option<u128>,
@@ -46,27 +41,53 @@ pub struct Interface {
 }
 
 /// All that it takes to put a frame on an interface. Each neighbour has a copy.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Link {
-    /// The source MAC, as [`Mac::word`] gives it.
-    pub mac_word: u64,
-    pub mtu: u32,
-    pub port_bit: u32,
+    /// The eight bytes of the link header that follow the destination MAC.
+    source: [u8; 8],
+    /// The last eight bytes of the link header as a little-endian number, without the EtherType.
+    tail: u64,
+    pub mtu: u16,
+    pub interface: InterfaceId,
     pub port: PortId,
+    /// The port finishes UDP checksums over IPv6.
     pub udp6_offload: bool,
-    pub tags: ArrayVec<[u8; 4], 2>,
+    tag_bytes: u8,
 }
 
-impl From<&Interface> for Link {
-    fn from(interface: &Interface) -> Self {
-        Self {
-            mac_word: interface.mac.word(),
-            mtu: interface.mtu.into(),
-            port_bit: 1 << interface.port.0,
-            port: interface.port,
-            udp6_offload: interface.udp6_offload,
-            tags: interface.tags.clone(),
+impl Link {
+    fn new(id: InterfaceId, interface: &spec::Interface, mac: Mac, udp6_offload: bool) -> Self {
+        let mut header = mac.0.to_vec();
+        for tag in &interface.vlans {
+            header.extend([tag.tpid, tag.id].map(u16::to_be_bytes).as_flattened());
         }
+        header.extend([0; 2]);
+        Self {
+            source: array(&header, 0).unwrap_or_default(),
+            tail: array(&header, header.len() - 8).map_or(0, u64::from_le_bytes),
+            mtu: interface.mtu,
+            interface: id,
+            port: interface.port,
+            udp6_offload,
+            tag_bytes: 4 * interface.vlans.len() as u8,
+        }
+    }
+
+    #[inline(always)]
+    pub fn header_length(&self) -> usize {
+        ethernet::LEN + usize::from(self.tag_bytes)
+    }
+
+    /// Fills `header`, which is [`Self::header_length`] bytes long. `to` is a MAC as [`Mac::word`]
+    /// gives it. Three stores that overlap serve for up to two VLAN tags.
+    #[inline(always)]
+    pub fn write(&self, header: &mut [u8], to: u64, ether_type: u16) -> Option<()> {
+        let head = header.first_chunk_mut::<{ ethernet::LEN }>()?;
+        head[..8].copy_from_slice(&to.to_le_bytes());
+        head[6..].copy_from_slice(&self.source);
+        let tail = self.tail | u64::from(ether_type.swap_bytes()) << 48;
+        *header.last_chunk_mut()? = tail.to_le_bytes();
+        Some(())
     }
 }
 
@@ -77,7 +98,7 @@ impl Links {
             let own = interfaces
                 .clone()
                 .filter(|(_, interface)| interface.port == id);
-            let key = |interface: &pipeline_spec::Interface| {
+            let key = |interface: &spec::Interface| {
                 ethernet::vlan_key(interface.vlans.iter().map(|tag| tag.id))
             };
             let mut tagged: Vec<_> = own.map(|(id, interface)| (key(interface), id)).collect();
@@ -104,17 +125,12 @@ impl Links {
             .find(IpAddr::is_ipv6);
         let interfaces = interfaces.map(|(id, interface)| {
             let mac = ports[usize::from(interface.port.0)].mac;
-            let tags = interface
-                .vlans
-                .iter()
-                .map(|tag| (u32::from(tag.tpid) << 16 | u32::from(tag.id)).to_be_bytes());
+            let udp6_offload = resources.udp6_offload.contains(&interface.port);
             Interface {
                 id,
                 port: interface.port,
                 mac,
-                mtu: interface.mtu,
-                udp6_offload: resources.udp6_offload.contains(&interface.port),
-                tags: tags.collect(),
+                link: Link::new(id, interface, mac, udp6_offload),
                 link_local: ipv6::link_local(mac),
                 segment_source: interface
                     .addresses
@@ -174,6 +190,7 @@ impl Port {
         self.up.load(Relaxed)
     }
 
+    #[inline]
     pub fn interface(&self, vlan_key: u32) -> Option<InterfaceId> {
         let position = self
             .tagged
@@ -184,19 +201,6 @@ impl Port {
 }
 
 impl Interface {
-    #[inline(always)]
-    pub fn header_length(&self) -> usize {
-        ethernet::LEN + 4 * self.tags.len()
-    }
-
-    #[inline(always)]
-    pub fn write_header(&self, out: &mut Writer<'_>, to: Mac, ether_type: u16) {
-        out.put(to.0);
-        out.put(self.mac.0);
-        self.tags.iter().for_each(|&tag| out.put(tag));
-        out.put(ether_type.to_be_bytes());
-    }
-
     pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.addresses
             .iter()

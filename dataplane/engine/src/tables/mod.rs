@@ -13,6 +13,7 @@ pub mod network;
 pub mod path;
 pub mod record;
 pub mod replies;
+pub mod rule;
 pub mod rule_table;
 pub mod slices;
 pub mod state;
@@ -24,14 +25,18 @@ use pipeline_spec::{Node, Role, Settings, TableId, limits};
 use self::arena::{Arena, segments};
 use self::directory::Directory;
 use self::index::Slots;
-use self::links::Links;
+use self::links::{Link, Links};
 use self::neighbors::NeighborTable;
 use self::network::Network;
 use self::path::{Path, PathId};
+use self::record::SessionRecord;
 use self::replies::ReplyLimits;
+use self::rule::Rule;
 use self::rule_table::RuleTable;
 use self::slices::Slices;
+use self::state::SessionState;
 use crate::Resources;
+use crate::meter::Depth;
 use crate::publish::{Guard, Swap};
 use crate::trace::Tracer;
 
@@ -49,7 +54,21 @@ pub struct Tables {
     pub rule_tables: Arena<Swap<RuleTable>, { segments(limits::TABLES) }>,
     pub neighbors: NeighborTable,
     pub passive: AtomicBool,
+    /// The depth of the buckets that subscribers are metered with.
+    pub meter_depth: Depth,
+    pub placeholders: Placeholders,
     pub(crate) tracer: Tracer,
+}
+
+/// Empty records that a packet refers to until a stage finds its own, so that no stage has to test
+/// whether a reference is there.
+#[derive(Default)]
+pub struct Placeholders {
+    pub state: SessionState,
+    pub record: SessionRecord,
+    pub rule: Rule,
+    pub path: Path,
+    pub link: Link,
 }
 
 impl Tables {
@@ -68,6 +87,8 @@ impl Tables {
             rule_tables: Arena::new(),
             neighbors: NeighborTable::new(),
             passive: AtomicBool::new(false),
+            meter_depth: Depth::for_users(node.settings.meter_burst),
+            placeholders: Placeholders::default(),
             tracer: Tracer::default(),
         }
     }

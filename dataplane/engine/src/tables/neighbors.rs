@@ -51,12 +51,7 @@ fn mac(word: u64) -> Mac {
 }
 
 impl Neighbor {
-    #[inline(always)]
-    pub fn trusted_mac(&self) -> Option<Mac> {
-        self.trusted_word().map(mac)
-    }
-
-    /// The same in the low six bytes of a word.
+    /// The MAC in the low six bytes of a word, if it is known and not due to be confirmed.
     #[inline(always)]
     pub fn trusted_word(&self) -> Option<u64> {
         Some(self.word.load(Relaxed)).filter(|word| word & TRUSTED != 0)
@@ -202,7 +197,7 @@ impl Registry {
         let fixed = self.static_mac(key);
         let neighbor = Arc::new(Neighbor {
             word: AtomicU64::new(0),
-            link: self.tables.links.interface(key.interface).into(),
+            link: self.tables.links.interface(key.interface).link,
             key,
         });
         neighbor.fix(fixed);

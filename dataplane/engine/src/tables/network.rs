@@ -68,12 +68,12 @@ impl Network {
 
     #[inline(always)]
     pub fn route(&self, instance: InstanceId, v6: bool, address: u128) -> Option<&Route> {
-        let routes = self.instances.get(usize::from(instance.0))?.as_ref()?;
-        if v6 {
-            routes.get_v6(address)
-        } else {
-            routes.get_v4(address as u32)
-        }
+        self.routes(instance)?.get(v6, address)
+    }
+
+    #[inline(always)]
+    pub fn routes(&self, instance: InstanceId) -> Option<&PrefixMap<Route>> {
+        self.instances.get(usize::from(instance.0))?.as_ref()
     }
 
     /// Returns the next hops towards `address`, or none if no route leads there.

@@ -16,7 +16,7 @@ use crate::wire::checksum::Sum;
 use crate::wire::ip::{self, Header};
 use crate::wire::{ipv4, ipv4::Ipv4, ipv6::Ipv6};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PathId(pub u32);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -44,26 +44,41 @@ impl From<&RemoteTunnel> for PathKey {
     }
 }
 
-#[repr(C)]
+/// All that a packet on a path with one next hop needs is in the first cache line.
+#[repr(C, align(64))]
 pub struct Path {
     /// The source and the destination as on the wire. IPv4 takes the first eight bytes.
     pub addresses: [u8; 32],
     pub address_sum: Sum,
-    /// Of the version, the TTL and the addresses, as big-endian numbers.
-    v4_sum: u32,
-    /// Resolved, unless the key has a next hop of its own. Each has a neighbour.
-    pub hops: Hops,
-    /// If all packets go straight to that one.
+    /// The next hop, if all packets go straight to that one.
     pub only_neighbor: Option<Arc<Neighbor>>,
-    /// What ICMP has taught. Only the host thread writes it.
+    /// The sum of IPv4's version, TTL and addresses, as big-endian numbers.
+    v4_sum: u32,
+    /// The MTU that ICMP has taught. Only the host thread writes it.
     pub learnt_mtu: AtomicU16,
     pub v6: bool,
     header_length: u8,
-    /// The key has a next hop of its own.
+    /// Whether the key has a next hop of its own.
     pub steered: bool,
+    /// The next hops by the routes. Each has a neighbour.
+    pub hops: Hops,
     /// `None` if the node has no address to send from.
     pub source: Option<IpAddr>,
     pub key: PathKey,
+}
+
+impl Default for Path {
+    /// A path that leads nowhere.
+    fn default() -> Self {
+        let key = PathKey {
+            source: None,
+            destination: ip::address(false, 0),
+            instance: InstanceId::DEFAULT,
+            next_hop: NextHop::default(),
+            gtpu_port: None,
+        };
+        Self::new(key, None, Hops::new())
+    }
 }
 
 impl Path {
@@ -130,14 +145,15 @@ impl Path {
     ) -> Option<&'p mut [u8]> {
         let total = packet.len();
         let (header, rest) = packet.split_first_chunk_mut::<{ Ipv4::LEN }>()?;
-        let flags = u8::from(dont_fragment) * (ipv4::DONT_FRAGMENT >> 8) as u8;
-        let halves = u32::from(u16::from_be_bytes([flags, class])) + u32::from(id);
-        let sum = self.v4_sum + halves + total as u32 + u32::from(protocol);
-        let checksum = !(sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16;
+        let flags = u32::from(dont_fragment) * u32::from(ipv4::DONT_FRAGMENT);
+        let fields = u32::from(class) + total as u32 + u32::from(id) + flags;
+        let sum = self.v4_sum + u32::from(protocol) + fields;
+        let checksum = (!sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16;
         header[..2].copy_from_slice(&[0x45, class]);
         header[2..4].copy_from_slice(&(total as u16).to_be_bytes());
         header[4..6].copy_from_slice(&id.to_be_bytes());
-        header[6..10].copy_from_slice(&[flags, 0, ip::HOP_LIMIT, protocol]);
+        let word = flags << 16 | u32::from(ip::HOP_LIMIT) << 8 | u32::from(protocol);
+        header[6..10].copy_from_slice(&word.to_be_bytes());
         header[10..12].copy_from_slice(&checksum.to_be_bytes());
         header[12..].copy_from_slice(&self.addresses[..8]);
         Some(rest)

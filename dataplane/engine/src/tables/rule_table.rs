@@ -42,6 +42,7 @@ pub enum Step {
     SessionLimit(u8),
     Rewrite(Rewrite),
     Copy(Arc<CopyTarget>),
+    Mirror(PathId, TunnelFormat, Option<u8>),
 }
 
 /// A prefix that finds a session. It is empty while there is no such session.

@@ -1,8 +1,10 @@
 //! What every worker knows of the slices. The queues belong to each port's owner.
 
+use std::sync::Arc;
+
 use pipeline_spec::{PortId, SliceId, Stamp};
 
-use crate::scheduler::Policers;
+use crate::scheduler::{Bypass, Policers};
 use crate::selectors::Selectors;
 
 pub struct Slices {
@@ -28,6 +30,7 @@ pub enum Selection {
 
 pub struct PortSlices {
     pub policers: Policers,
+    pub bypass: Option<Arc<Bypass>>,
     /// By slice id.
     pub stamps: Box<[Stamp]>,
 }
@@ -43,10 +46,16 @@ impl Slices {
         self.ports.get(usize::from(port.0))?.as_ref()
     }
 
+    #[inline]
+    pub fn bypass(&self, port: PortId) -> Option<&Bypass> {
+        self.port(port)?.bypass.as_deref()
+    }
+
     #[inline(always)]
     pub fn stamp(&self, port: PortId, slice: SliceId) -> Option<&Stamp> {
         if self.stamping {
-            self.port(port)?.stamps.get(usize::from(slice.0))
+            let stamp = self.port(port)?.stamps.get(usize::from(slice.0));
+            stamp.filter(|stamp| stamp.label.is_some() || stamp.flow_label.is_some())
         } else {
             None
         }

@@ -4,7 +4,6 @@
 use pipeline_spec::{SliceId, Usage, Volume};
 
 use super::record::SessionRecord;
-use crate::meter::{Bucket, Ticks};
 use crate::publish::Swap;
 use crate::tally::Tally;
 
@@ -38,21 +37,14 @@ impl SessionState {
         self.status.set(status.0);
     }
 
-    /// Meters and counts a packet with the words at [`HOME_METER`] and [`HOME_COUNTER`].
+    /// Adds a packet to the counter that starts at `word`.
     #[inline(always)]
-    pub fn admit_and_count(&self, bucket: &Bucket, now: Ticks, length: usize) -> bool {
-        let count = |at: usize| {
-            self.words[at].add(1);
-            self.words[at + 1].add(length as u64);
-        };
-        let mut state = self.words[HOME_METER].get();
-        if !bucket.admit(&mut state, now, length) {
-            count(HOME_COUNTER + 2);
-            return false;
+    pub fn count(&self, word: usize, passed: bool, length: usize) {
+        let at = word + if passed { 0 } else { 2 };
+        if let Some([packets, bytes]) = self.words.get(at..at + 2) {
+            packets.add(1);
+            bytes.add(length as u64);
         }
-        self.words[HOME_METER].set(state);
-        count(HOME_COUNTER);
-        true
     }
 
     pub fn usage(&self, word: usize) -> Usage {

@@ -2,6 +2,7 @@
 //! in one bounded queue. With no trace on, this costs a load for each burst.
 
 mod outline;
+mod prefilter;
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -11,6 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use pipeline_spec::{BitRate, PortId, Time, Trace, TraceEntry, TraceFilter, TraceStep};
 
 pub use self::outline::{Layer, Outline};
+use self::prefilter::Prefilter;
 use crate::Packet;
 use crate::meter::Bucket;
 use crate::publish::{Guard, Retired, Swap};
@@ -29,6 +31,7 @@ struct Entry {
 
 struct Choice {
     filter: TraceFilter,
+    prefilter: Option<Prefilter>,
     /// A frame costs it one byte.
     bucket: Option<Bucket>,
 }
@@ -52,6 +55,7 @@ impl Tracer {
         self.take();
         let choice = filter.map(|filter| Choice {
             bucket: (filter.rate).map(|rate| Bucket::new(BitRate(8 * u64::from(rate)), None)),
+            prefilter: Prefilter::new(&filter),
             filter,
         });
         let is_on = choice.is_some();
@@ -92,21 +96,29 @@ impl Tracer {
         }
     }
 
-    /// Marks each frame as followed or not, and says whether any is.
-    #[cold]
-    pub fn choose(&self, guard: &Guard<'_>, port: PortId, packets: &mut [impl Packet]) -> bool {
-        let Some(Choice { filter, bucket }) = self.choice.load(guard) else {
-            return false;
+    /// Marks each frame as followed or not, and returns a bit for each one that is.
+    #[inline(never)]
+    pub fn choose(&self, guard: &Guard<'_>, port: PortId, packets: &mut [impl Packet]) -> u64 {
+        let Some(Choice {
+            filter,
+            prefilter,
+            bucket,
+        }) = self.choice.load(guard)
+        else {
+            return 0;
         };
         let now = Time(self.now.load(Relaxed)).into();
         let is_allowed = |bucket: &Bucket| {
             let draw = |mut state| bucket.admit(&mut state, now, 1).then_some(state);
             self.tokens.fetch_update(Relaxed, Relaxed, draw).is_ok()
         };
-        let (mut any, mut skipped) = (false, 0);
-        for packet in packets {
+        let (mut followed, mut skipped) = (0, 0);
+        for (at, packet) in packets.iter_mut().enumerate() {
             packet.set_mark(0);
             if filter.port.is_some_and(|own| own != port)
+                || prefilter
+                    .as_ref()
+                    .is_some_and(|own| own.rules_out(packet.bytes()))
                 || !Outline::of(packet.bytes()).matches(filter)
             {
                 continue;
@@ -117,12 +129,12 @@ impl Tracer {
             }
             packet.set_mark(self.last.fetch_add(1, Relaxed).wrapping_add(1));
             self.push(packet.mark(), TraceStep::Received(port), packet.bytes());
-            any = true;
+            followed |= 1 << at;
         }
         if skipped > 0 {
             self.skipped.fetch_add(skipped, Relaxed);
         }
-        any
+        followed
     }
 
     /// The packet's number, or zero if it is not followed.

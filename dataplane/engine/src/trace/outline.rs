@@ -26,9 +26,6 @@ pub struct Outline {
     pub layers: ArrayVec<Layer, 3>,
 }
 
-/// TCP, UDP, DCCP, SCTP and UDP-Lite.
-const WITH_PORTS: [u8; 5] = [6, 17, 33, 132, 136];
-
 impl Outline {
     pub fn of(frame: &[u8]) -> Self {
         let mut outline = Self::default();
@@ -67,7 +64,7 @@ impl Outline {
             return None;
         }
         let payload = bytes.get(upper.offset..)?;
-        if WITH_PORTS.contains(&upper.protocol) {
+        if transport::has_ports(upper.protocol) {
             layer.ports = Some([be16(payload, 0)?, be16(payload, 2)?]);
         }
         match (upper.protocol, layer.ports) {

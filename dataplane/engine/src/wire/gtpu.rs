@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 use pipeline_spec::{DropReason, PduContainer, limits};
 
-use super::{Writer, array, be16, be32};
+use super::transport::UDP_LEN;
+use super::tunnel::{Encapsulation, Patch, Template};
+use super::{Writer, array, be16, be32, ip};
 
 pub const LEN: usize = 8;
 
@@ -56,7 +58,31 @@ pub enum Unknown {
     Everyone,
 }
 
+/// Reads a G-PDU that fills `bytes` and has at most a sequence number and one short extension
+/// header, the PDU session container. [`parse`] gives the same for it, more slowly.
 #[inline(always)]
+pub fn parse_regular(bytes: &[u8]) -> Option<Message> {
+    const PLAIN: u16 = u16::from_ne_bytes([VERSION, G_PDU]);
+    let (header, rest) = bytes.split_first_chunk::<LEN>()?;
+    let flags = u16::from_ne_bytes([header[0], header[1]]) ^ PLAIN;
+    let (payload, qfi) = match (flags.to_ne_bytes(), rest) {
+        _ if flags == 0 => (LEN, None),
+        ([S, 0], [_, _, _, _, ..]) => (LEN + 4, None),
+        ([flags, 0], [_, _, _, CONTAINER, 1, _, qfi, 0, ..]) if flags & !S == E => {
+            (LEN + 8, Some(qfi & 63))
+        }
+        _ => return None,
+    };
+    (usize::from(be16(header, 2)?) == rest.len()).then_some(Message {
+        kind: G_PDU,
+        teid: be32(header, 4)?,
+        payload,
+        end: bytes.len(),
+        qfi,
+        unknown: Unknown::Nobody,
+    })
+}
+
 pub fn parse(bytes: &[u8]) -> Result<Message, DropReason> {
     let [flags, kind, high, low, teid @ ..] =
         array::<LEN>(bytes, 0).ok_or(DropReason::Truncated)?;
@@ -160,6 +186,28 @@ impl Options<'_> {
             out.put([CONTAINER, 1, u8::from(uplink) << 4, qfi]);
         }
         out.put([0]);
+    }
+}
+
+/// A G-PDU with its UDP header.
+pub struct Gtpu;
+
+impl Encapsulation for Gtpu {
+    const PROTOCOL: Option<u8> = Some(ip::UDP);
+    const SHORTEST: usize = UDP_LEN + LEN;
+
+    #[inline(always)]
+    fn patch(template: &Template, header: &mut [u8], patch: Patch) -> Option<()> {
+        let length = (header.len() + patch.payload) as u16;
+        // The optional fields go first, since without any their place is the mandatory header's.
+        *header.last_chunk_mut()? = template.tail;
+        let head = header.first_chunk_mut()?;
+        *head = template.head;
+        head[..2].copy_from_slice(&patch.source_port.to_be_bytes());
+        head[4..6].copy_from_slice(&length.to_be_bytes());
+        head[10..12].copy_from_slice(&(length - Self::SHORTEST as u16).to_be_bytes());
+        head[12..].copy_from_slice(&patch.id.to_be_bytes());
+        Some(())
     }
 }
 

@@ -53,10 +53,25 @@ pub trait Header: FromBytes + IntoBytes + KnownLayout + Immutable + Unaligned + 
     /// The protocol or extension header that comes next.
     fn protocol(&self) -> u8;
     /// Whether it is of the right version and is followed at once by a whole payload. ICMPv6 is
-    /// not usual either, since some of it is for the node wherever it is addressed.
-    fn is_usual(&self) -> bool;
+    /// not regular either, since some of it is for the node wherever it is addressed.
+    fn is_regular(&self) -> bool;
     /// Whether the checksum of a header without options is right.
     fn is_intact(&self) -> bool;
+
+    /// The length of the packet that `bytes` start with, if it is both valid and regular.
+    #[inline(always)]
+    fn regular_length(bytes: &[u8]) -> Option<usize> {
+        let header = Self::view(bytes).ok()?;
+        let fits = header.length().wrapping_sub(Self::LEN) <= bytes.len() - Self::LEN;
+        (header.is_regular() && fits && header.is_intact()).then(|| header.length())
+    }
+
+    /// The part of an address that a session's record compares: all of an IPv4 address, and the
+    /// top half of an IPv6 one.
+    #[inline(always)]
+    fn prefix_word(address: u128) -> u64 {
+        (if Self::V6 { address >> 64 } else { address }) as u64
+    }
 
     /// Whether its sender must be told if it does not fit a tunnel. An IPv6 sender cannot go
     /// below 1280 bytes.

@@ -103,8 +103,14 @@ impl Header for Ipv4 {
     fn validate(bytes: &[u8], verify_checksum: bool) -> Result<usize, DropReason> {
         let header = Self::view(bytes)?;
         let length = header.length();
-        if header.version_and_words != 0x45 || length < Self::LEN || length > bytes.len() {
+        if header.version_and_words != 0x45 {
             return header.validate_options(bytes, verify_checksum);
+        }
+        if length < Self::LEN {
+            return Err(DropReason::BadIpHeader);
+        }
+        if length > bytes.len() {
+            return Err(DropReason::Truncated);
         }
         if verify_checksum && !header.is_intact() {
             return Err(DropReason::BadIpChecksum);
@@ -186,8 +192,10 @@ impl Header for Ipv4 {
     }
 
     #[inline(always)]
-    fn is_usual(&self) -> bool {
-        self.version_and_words == 0x45 && self.fragment.get() & (MORE_FRAGMENTS | OFFSET) == 0
+    fn is_regular(&self) -> bool {
+        const COMPARED: u64 = 0xff << 56 | (MORE_FRAGMENTS | OFFSET) as u64;
+        u64::from_ne_bytes(self.as_bytes().as_chunks().0[0]) & COMPARED.to_be()
+            == (0x45_u64 << 56).to_be()
     }
 
     #[inline(always)]

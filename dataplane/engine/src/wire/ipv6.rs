@@ -212,7 +212,7 @@ impl Header for Ipv6 {
     }
 
     #[inline(always)]
-    fn is_usual(&self) -> bool {
+    fn is_regular(&self) -> bool {
         self.first.get() >> 28 == 6
             && !is_extension(self.next_header)
             && self.next_header != ip::ICMPV6

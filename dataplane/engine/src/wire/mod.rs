@@ -12,8 +12,7 @@ pub mod ipv6;
 pub mod rewrite;
 pub mod steering;
 pub mod transport;
-
-use pipeline_spec::TunnelFormat;
+pub mod tunnel;
 
 /// The big-endian 16-bit field at `offset`.
 #[inline]
@@ -47,28 +46,5 @@ impl Writer<'_> {
         if let Some(space) = space {
             space.copy_from_slice(bytes);
         }
-    }
-}
-
-/// The length of what lies between the outer IP header and the user's packet.
-#[inline]
-pub fn tunnel_header_length(format: TunnelFormat, relayed: Option<&gtpu::Relayed>) -> usize {
-    match format {
-        TunnelFormat::Gtpu {
-            sequenced,
-            container,
-            ..
-        } => {
-            transport::UDP_LEN
-                + gtpu::Options {
-                    sequence: sequenced.then_some(0),
-                    container,
-                    relayed,
-                }
-                .header_length()
-        }
-        TunnelFormat::Gre { key, sequenced } => gre::length(key.is_some(), sequenced),
-        TunnelFormat::IpInIp => 0,
-        TunnelFormat::Udp { .. } => transport::UDP_LEN,
     }
 }

@@ -1,9 +1,9 @@
-//! Static NAT and NAPT on a packet in place (RFC 3022 §4).
+//! Changing a packet in place: its DSCP, and static NAT and NAPT (RFC 3022 §4).
 
 use pipeline_spec::{DropReason, Rewrite};
 
 use super::checksum::{self, Sum};
-use super::ip::{self, Header};
+use super::ip::{self, Header, by_family};
 use super::{array, icmp, transport};
 
 pub fn apply<H: Header>(packet: &mut [u8], rewrite: &Rewrite) -> Result<(), DropReason> {
@@ -25,6 +25,15 @@ pub fn apply<H: Header>(packet: &mut [u8], rewrite: &Rewrite) -> Result<(), Drop
         }
     }
     translate::<H>(packet, rewrite)
+}
+
+/// Gives a valid packet of either family another DSCP.
+pub fn set_dscp(packet: &mut [u8], dscp: u8) -> Result<(), DropReason> {
+    by_family!(ip::is_v6(packet)?, |H| {
+        let header = H::view_mut(packet)?;
+        header.set_class(dscp << 2 | header.class() & ip::ECN);
+    });
+    Ok(())
 }
 
 fn translate<H: Header>(packet: &mut [u8], rewrite: &Rewrite) -> Result<(), DropReason> {

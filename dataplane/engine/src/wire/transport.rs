@@ -21,20 +21,35 @@ pub const UDP_LITE: u8 = 136;
 const SYN: u8 = 2;
 const MSS_OPTION: u8 = 2;
 
+/// Whether the protocol's header starts with two port numbers.
+#[inline(always)]
+pub fn has_ports(protocol: u8) -> bool {
+    const BY_PROTOCOL: [bool; 256] = {
+        let (mut table, mut protocol) = ([false; 256], 0);
+        while protocol < table.len() {
+            table[protocol] = matches!(protocol as u8, ip::TCP | ip::UDP | DCCP | SCTP | UDP_LITE);
+            protocol += 1;
+        }
+        table
+    };
+    BY_PROTOCOL[usize::from(protocol)]
+}
+
 /// The fields of `packet`. A fragment other than the first has no transport fields.
 #[inline(always)]
 pub fn flow<H: Header>(header: &H, upper: &Upper, packet: &[u8]) -> Flow {
     let segment = packet.get(upper.offset..).filter(|_| upper.is_first());
     let transport = segment.and_then(|segment| match upper.protocol {
-        ip::TCP | ip::UDP | DCCP | SCTP | UDP_LITE => Some(Transport::Ports {
-            source: be16(segment, 0)?,
-            destination: be16(segment, 2)?,
-            tcp_flags: segment
-                .get(13)
-                .copied()
-                .filter(|_| upper.protocol == ip::TCP)
-                .unwrap_or(0),
-        }),
+        protocol if has_ports(protocol) => {
+            let ports = be32(segment, 0)?;
+            // Masking takes no branch, which a mix of TCP and UDP would make hard to predict.
+            let if_tcp = u8::from(protocol == ip::TCP).wrapping_neg();
+            Some(Transport::Ports {
+                source: (ports >> 16) as u16,
+                destination: ports as u16,
+                tcp_flags: segment.get(13).map_or(0, |flags| flags & if_tcp),
+            })
+        }
         ESP => be32(segment, 0).map(Transport::Spi),
         AH => be32(segment, 4).map(Transport::Spi),
         protocol if protocol == H::ICMP => be16(segment, 0).map(Transport::Icmp),
@@ -58,11 +73,9 @@ pub fn flow<H: Header>(header: &H, upper: &Upper, packet: &[u8]) -> Flow {
 /// Whether `packet` opens a TCP connection.
 #[inline(always)]
 pub fn is_syn(upper: &Upper, packet: &[u8]) -> bool {
-    upper.protocol == ip::TCP
-        && packet
-            .get(upper.offset + 13)
-            .is_some_and(|flags| flags & SYN != 0)
-        && upper.is_first()
+    let flags = packet.get(upper.offset + 13).copied().unwrap_or(0);
+    // One test of both fields takes no branch on the protocol, which would be hard to predict.
+    (upper.protocol ^ ip::TCP) | (!flags & SYN) == 0 && upper.is_first()
 }
 
 /// Lowers the MSS option of a TCP segment to `limit`.
@@ -94,17 +107,27 @@ pub struct Datagram<'a> {
 
 #[inline(always)]
 pub fn parse_udp(bytes: &[u8]) -> Result<Datagram<'_>, DropReason> {
-    let [_, _, c, d, e, f, checksum @ ..] =
-        array::<UDP_LEN>(bytes, 0).ok_or(DropReason::Truncated)?;
-    let length = usize::from(u16::from_be_bytes([e, f]));
+    let header = bytes
+        .first_chunk::<UDP_LEN>()
+        .ok_or(DropReason::Truncated)?;
+    let field = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
+    let length = usize::from(field(4));
     if length < UDP_LEN || length > bytes.len() {
         return Err(DropReason::BadUdpHeader);
     }
     Ok(Datagram {
-        destination_port: u16::from_be_bytes([c, d]),
-        has_checksum: checksum != [0; 2],
+        destination_port: field(2),
+        has_checksum: field(6) != 0,
         bytes: &bytes[..length],
     })
+}
+
+/// Whether the checksum of a `datagram` that follows `header` is right.
+#[inline(never)]
+pub fn is_intact(header: &impl Header, datagram: &[u8]) -> bool {
+    let (source, destination) = (header.source(), header.destination());
+    let pseudo = ip::pseudo_header(source, destination, ip::UDP, datagram.len());
+    pseudo.long(datagram).is_valid()
 }
 
 #[inline(always)]

@@ -1,136 +1,253 @@
-//! Carrying one packet from step to step until it is sent, dropped or passed to another thread.
+//! The end of a burst: each packet goes to its port, to another thread, or nowhere.
 
-use pipeline_spec::{Check, DropReason, Generated, TraceStep};
+use pipeline_spec::{DropReason, PortId, SliceId, TraceStep};
 
-use super::Pass;
-use crate::host::Requester;
-use crate::job::{ErrorReply, Flags, HostNotice, HostTask, Job, Outcome, PacketMeta, Verdict};
-use crate::tables::directory::IngressKey;
-use crate::tables::replies::Reply;
-use crate::wire::icmp::Problem;
-use crate::{Packet, Ports};
+use super::context::Context;
+use super::counting;
+use super::handoff::Handoff;
+use super::host::HostQueue;
+use super::mask::{self, Mask};
+use super::pending::Pending;
+use super::rewrite::{self, PacketIds};
+use super::transmit::{Frame, Transmitter};
+use super::vector::{Packets, Vector};
+use crate::job::{Flags, HostTask, JobMeta, PacketMeta, Receipt, Verdict};
+use crate::scheduler::Gbr;
+use crate::wire::ip::by_family;
+use crate::{Packet, Ports, wire};
 
-impl<P: Packet, Io: Ports<Packet = P>> Pass<'_, P, Io> {
+pub(super) struct Dispatcher<P> {
+    pub transmitter: Transmitter<P>,
+    pub handoff: Handoff<P>,
+    pub host: HostQueue<P>,
+    pub ids: PacketIds,
+}
+
+impl<P: Packet> Dispatcher<P> {
+    /// Sends a burst whose packets are all live.
+    #[inline]
+    pub fn send_all<'a>(&mut self, vector: &mut Vector<'a, P>, io: &mut impl Ports<Packet = P>) {
+        let (all, port) = (vector.live, vector.ports.0[0]);
+        let direct = self.transmitter.admit(vector, all);
+        if all != 0 && vector.ports.equal(port, direct) == all {
+            let packets = &mut vector.packets.take();
+            return self
+                .transmitter
+                .send(vector, (PortId(port), all), packets, io);
+        }
+        let packets = &mut vector.take_packets();
+        self.send_part(vector, packets, (direct, all & !direct), io);
+    }
+
+    /// Sends the live packets of a burst. Those `in_order` have frames that cannot go straight to
+    /// the device, so the burst is split at each of them to keep every flow's order.
+    #[inline]
+    pub fn send<'a>(
+        &mut self,
+        vector: &mut Vector<'a, P>,
+        packets: &mut Packets<P>,
+        in_order: Mask,
+        io: &mut impl Ports<Packet = P>,
+    ) {
+        let direct = self.transmitter.admit(vector, mask::before(in_order)) & !in_order;
+        let mut left = vector.live | in_order;
+        while left != 0 {
+            let next = in_order & left;
+            let part = left & (next ^ next.wrapping_sub(1));
+            self.send_part(vector, packets, (part & direct, part & !direct), io);
+            left &= !part;
+        }
+    }
+
+    /// Gives the devices the `direct` packets, and then has the `waiting` ones wait.
     #[inline(never)]
-    pub(super) fn dispatch(&mut self, mut packet: P, meta: &mut PacketMeta, mut next: Verdict) {
-        loop {
-            next = Verdict::after(match next {
-                Verdict::Session => {
-                    meta.next = next;
-                    self.find_and_serve(&mut packet, meta)
+    fn send_part<'a>(
+        &mut self,
+        vector: &mut Vector<'a, P>,
+        packets: &mut Packets<P>,
+        (mut direct, waiting): (Mask, Mask),
+        io: &mut impl Ports<Packet = P>,
+    ) {
+        let cx = vector.cx;
+        while let Some((port, group)) = vector.ports.take_group(&mut direct) {
+            let frames = &mut mask::positions(group)
+                .filter_map(|at| packets[at].take())
+                .collect();
+            self.transmitter
+                .send(vector, (PortId(port), group), frames, io);
+        }
+        for at in mask::positions(waiting) {
+            let Some(packet) = packets[at].take() else {
+                continue;
+            };
+            let (slot, port) = (&vector.slots[at], PortId(vector.ports.0[at]));
+            let receipt = (vector.in_session >> at & 1 != 0)
+                .then(|| self.transmitter.receipt(cx, slot, port));
+            if vector.live >> at & 1 != 0 {
+                self.emit(cx, Frame::new(packet, port, &slot.meta, receipt), io);
+                continue;
+            }
+            let details = vector.details.of(at);
+            let receipt = receipt.or(details.receipt);
+            let (Verdict::Fragment, Some(cut), Some(adjacency)) =
+                (details.verdict, details.cut, details.adjacency)
+            else {
+                self.emit_finished(cx, (packet, slot.meta, receipt), details.verdict, io);
+                continue;
+            };
+            let (mut ids, mut receipt) = (self.ids, receipt);
+            let sent = rewrite::send_fragments(
+                cx,
+                (&mut ids, io),
+                (&packet, slot, &adjacency),
+                cut,
+                |io, piece, meta, verdict| {
+                    self.emit_finished(cx, (piece, meta, receipt.take()), verdict, io)
+                },
+            );
+            self.ids = ids;
+            match sent {
+                Ok(()) => cx.trace(&packet, TraceStep::Fragmented),
+                Err(reason) => {
+                    self.emit_finished(cx, (packet, slot.meta, receipt), reason.into(), io)
                 }
-                Verdict::Aimed(prefix) => {
-                    meta.next = next;
-                    match self.view.find_by_prefix(meta.ingress, 0, prefix) {
-                        Some(entry) => self.serve_at_owner(&mut packet, meta, entry),
-                        None => Err(DropReason::NoContext.into()),
-                    }
-                }
-                Verdict::Ip => self.readmit(&mut packet, meta).and(Err(Verdict::Session)),
-                Verdict::Segment => self.next_segment(&mut packet, meta),
-                Verdict::Originate => self.originate(&mut packet, meta),
-                Verdict::Echo(path) => self.send_echo(&mut packet, meta, path),
-                Verdict::Release(list) => {
-                    self.release(list);
-                    Err(meta.next)
-                }
-                Verdict::Transmit(port) => return self.emit(packet, meta, port),
-                Verdict::Worker(worker) => return self.hand_off(packet, meta, worker.into()),
-                Verdict::Hold { entry, page } => return self.hold(packet, meta, entry, page),
-                Verdict::Host(task) => {
-                    meta.traced = self.traced(&packet);
-                    if !self.ask_host(packet, meta, task) {
-                        self.count_drop(meta.traced, DropReason::HostBusy);
-                    }
+            }
+        }
+    }
+
+    /// Follows the verdict on a frame that was written field by field.
+    fn emit_finished(
+        &mut self,
+        cx: &Context<'_>,
+        (packet, meta, receipt): (P, PacketMeta, Option<Receipt>),
+        verdict: Verdict,
+        io: &mut impl Ports<Packet = P>,
+    ) {
+        match verdict {
+            Verdict::Transmit(port) => {
+                return self.emit(cx, Frame::new(packet, port, &meta, receipt), io);
+            }
+            Verdict::Host(task) => {
+                let meta = JobMeta {
+                    receipt,
+                    ..JobMeta::new(meta, verdict)
+                };
+                if self.host.give(cx, packet, meta, task) {
                     return;
                 }
-                Verdict::Reject(reason, reply) => {
-                    return self.complain(packet, meta, reason, reply);
-                }
-                Verdict::Drop(reason) => return self.count_drop(self.traced(&packet), reason),
-                Verdict::Consumed(kind) => {
-                    self.trace(&packet, TraceStep::Consumed(kind));
-                    return self.state.counts.consumed(kind, 1);
-                }
-                Verdict::Done => return self.trace(&packet, TraceStep::Fragmented),
-            });
+            }
+            Verdict::Drop(reason) => cx.discard(packet, reason),
+            _ => unreachable!("a finished frame is sent, waits for its neighbour, or is dropped"),
         }
+        receipt.inspect(|&receipt| counting::redeem(cx, receipt, false));
     }
 
-    /// A buffer for a packet that the worker makes.
-    pub(super) fn make(&mut self, kind: Generated, length: usize) -> Option<P> {
-        self.state.counts.generated(kind, 1);
-        let mut packet = self.io.allocate(length);
-        match &mut packet {
-            Some(packet) => packet.set_mark(0),
-            None => self.state.counts.dropped(DropReason::NoBuffer, 1),
-        }
-        packet
-    }
-
-    fn originate(&mut self, packet: &mut P, meta: &mut PacketMeta) -> Outcome {
-        if meta.flags.contains(Flags::URGENT) {
-            return self.transit(packet, meta);
-        }
-        (meta.ingress, meta.hash) = (IngressKey::plain(meta.instance, Check::Destination), None);
-        Err(Verdict::Session)
-    }
-
+    /// Gives a frame to its port, here or on the worker that owns the port's queues.
     #[inline]
-    pub(super) fn hand_off(&mut self, packet: P, meta: &PacketMeta, worker: usize) {
-        let traced = self.traced(&packet);
-        (self.view.tables.tracer).note_number(traced, TraceStep::HandedOff(worker as u8));
-        let ring = self
-            .state
-            .rings
-            .to_workers
-            .get_mut(worker)
-            .and_then(Option::as_mut);
-        if ring.is_some_and(|ring| {
-            ring.push(Job {
-                packet,
-                meta: *meta,
-            })
-            .is_ok()
-        }) {
-            self.state.counts.handed_off.add(1);
-        } else {
-            self.count_drop(traced, DropReason::HandoffFull);
+    fn emit(&mut self, cx: &Context<'_>, frame: Frame<P>, io: &mut impl Ports<Packet = P>) {
+        if !self.transmitter.receipts.open(frame.receipt) {
+            return (self.transmitter.receipts).lose(
+                cx,
+                frame.packet,
+                frame.receipt,
+                DropReason::HandoffFull,
+            );
+        }
+        if let Some(frame) = self.transmitter.push(cx, frame, io) {
+            self.handoff
+                .send_frame(cx, &mut self.transmitter.receipts, frame);
         }
     }
 
-    fn complain(&mut self, packet: P, meta: &PacketMeta, reason: DropReason, reply: ErrorReply) {
-        self.count_drop(self.traced(&packet), reason);
-        let kind = match reply {
-            ErrorReply::Icmp(Problem::TooBig { .. }) => Reply::TooBig,
-            ErrorReply::Icmp(_) => Reply::IcmpError,
-            ErrorReply::UnknownTeid | ErrorReply::UnknownExtension => Reply::GtpError,
+    /// Gives other workers their sessions' packets, in one batch for each.
+    #[inline]
+    pub fn hand_off(&mut self, vector: &Vector<'_, P>, packets: &mut Packets<P>) {
+        let cx = vector.cx;
+        for at in mask::positions(vector.handed_off & vector.traced) {
+            packets[at]
+                .as_ref()
+                .inspect(|packet| cx.trace(*packet, TraceStep::HandedOff(vector.owners.0[at])));
+        }
+        let mut left = vector.handed_off;
+        while let Some((owner, group)) = vector.owners.take_group(&mut left) {
+            let parsed = |at: usize| {
+                Some((
+                    packets[at].take()?,
+                    vector.slots[at].meta,
+                    vector.parsed.0[at],
+                ))
+            };
+            (self.handoff).send_parsed(
+                cx,
+                owner,
+                group.count_ones() as usize,
+                mask::positions(group).filter_map(parsed),
+            );
+        }
+    }
+
+    /// Follows the verdict on a packet that is dropped, is for the host thread, or enters again.
+    pub fn divert<'a>(
+        &mut self,
+        vector: &mut Vector<'a, P>,
+        (at, mut packet): (usize, P),
+        pending: &mut Pending<P>,
+    ) {
+        let cx = vector.cx;
+        let (slot, details) = (&vector.slots[at], vector.details.of(at));
+        let (mut meta, is_counted) = (
+            JobMeta::new(slot.meta, details.verdict),
+            vector.in_session >> at & 1 != 0,
+        );
+        let has_passed = match details.verdict {
+            Verdict::Drop(reason) => {
+                cx.discard(packet, reason);
+                false
+            }
+            Verdict::Reject(reason, reply) => {
+                // The sender must find its own packet in the ICMP error.
+                if let (Some(original), Ok(bytes)) =
+                    (&details.original, meta.ip.of_mut(packet.bytes_mut()))
+                {
+                    _ = by_family!(meta.ip.v6, |H| wire::rewrite::apply::<H>(bytes, original));
+                }
+                self.host.reject(cx, packet, meta.packet, reason, reply);
+                false
+            }
+            Verdict::Consumed(kind) => {
+                cx.trace(&packet, TraceStep::Consumed(kind));
+                cx.counts.consumed(kind, 1);
+                true
+            }
+            Verdict::Host(task @ HostTask::Resolve(_)) => {
+                meta.receipt =
+                    is_counted.then(|| self.transmitter.receipt(cx, slot, slot.link.port));
+                if self.host.give(cx, packet, meta, task) {
+                    return;
+                }
+                false
+            }
+            Verdict::Host(task) => self.host.give(cx, packet, meta, task),
+            _ => {
+                // Another UE's session has its own meters, and is not in this one's slice.
+                (meta.flags, meta.ticket.gbr) = (meta.flags - Flags::RELEASED, Gbr::No);
+                if slot.rule.marking.slice.is_some() {
+                    meta.ticket.slice = SliceId::NONE;
+                }
+                pending.push(cx, packet, meta);
+                true
+            }
         };
-        let is_own = meta.flags.intersects(Flags::GENERATED | Flags::COPY);
-        let sender = Requester::of(packet.bytes(), meta, HostTask::Reject(reply));
-        if !is_own && self.view.tables.replies.allow(kind, sender, self.now) {
-            self.ask_host(packet, meta, HostTask::Reject(reply));
+        if is_counted {
+            counting::count(&cx.view, slot, has_passed);
         }
     }
 
-    fn ask_host(&mut self, packet: P, meta: &PacketMeta, task: HostTask) -> bool {
-        let rings = &mut self.state.rings;
-        let is_signal = matches!(task, HostTask::Arp | HostTask::Icmp | HostTask::Gtpu)
-            && !meta.flags.contains(Flags::FROM_UE);
-        self.state.host_has_work = true;
-        let sender = is_signal.then(|| Requester::of(packet.bytes(), meta, task));
-        let meta = PacketMeta {
-            next: Verdict::Host(task),
-            ..*meta
-        };
-        match sender {
-            Some(sender) => rings.signals.push(Job { packet, meta }, sender),
-            None => rings.tasks.push(Job { packet, meta }).is_ok(),
-        }
-    }
-
-    pub(super) fn tell_host(&mut self, note: HostNotice) -> bool {
-        self.state.host_has_work = true;
-        self.state.rings.notes.push(note).is_ok()
+    /// Ends a call of the worker: all that is staged goes on its way.
+    #[inline]
+    pub fn flush(&mut self, cx: &Context<'_>, io: &mut impl Ports<Packet = P>) {
+        self.transmitter.flush(cx, io);
+        self.handoff.flush(cx, &mut self.transmitter.receipts);
+        self.host.wake();
     }
 }

@@ -1,95 +1,81 @@
 //! A worker: one core's share of the packet path, run to completion in bursts.
 //!
-//! `burst` leads packets through the stages together. The other files follow one packet:
-//! `screen` (rule tables, slice selectors), `ingress` (parsing),
-//! `lookup`, `session` (rules), `policy`, `metering`, then `encapsulate` or `route`, `framing`
-//! and `output`. `dispatch` carries a packet that leaves that way.
-//!
-//! `usual` is a short form of the same steps for the packets that make up nearly all traffic.
+//! A burst is a [`vector`] of packets, and [`path`] leads it through the stages: [`parse`],
+//! [`filter`], [`lookup`], [`classify`], [`resolve`], [`meter`], [`rewrite`] and [`transmit`]. Each
+//! stage is a few small loops, and a [`mask`] says which packets a loop is for. A packet that needs
+//! more is handled out of line within the stage, or leaves the burst with a verdict.
 
-mod burst;
+mod classify;
+mod context;
+mod counting;
 mod dispatch;
-mod encapsulate;
+mod filter;
 mod flows;
-mod fragments;
-mod framing;
-mod hold;
+mod handoff;
+mod host;
 mod idle;
-mod ingress;
-mod labels;
+mod intake;
 mod lookup;
-mod metering;
-mod output;
-mod policy;
-mod relay;
-mod route;
-mod screen;
-mod session;
-mod usual;
+mod mask;
+mod matches;
+mod meter;
+mod parse;
+mod path;
+mod pending;
+mod resolve;
+mod rewrite;
+mod slices;
+mod transmit;
+mod vector;
 
 use std::sync::Arc;
 use std::sync::atomic::{Ordering::Release, fence};
 use std::thread::Thread;
 
-use pipeline_spec::{DropReason, PortId, Time, TraceStep};
-use rtrb::{Consumer, Producer};
+use pipeline_spec::{DropReason, Generated, PortId, Time};
+use rtrb::Consumer;
 
-use self::burst::Scratch;
+use self::context::Context;
+use self::dispatch::Dispatcher;
 use self::flows::FirstFragments;
-use self::hold::Holds;
-use self::output::Output;
+pub use self::handoff::Handoff;
+pub use self::host::HostQueue;
+use self::idle::IdleBuffer;
+use self::path::PacketPath;
+use self::pending::Pending;
+use self::rewrite::PacketIds;
+use self::transmit::Transmitter;
 use crate::budget::Budget;
 use crate::counts::Counts;
-use crate::job::{HostNotice, Job};
-use crate::meter::Ticks;
+use crate::job::{Flags, Job, JobMeta, Verdict};
 use crate::notices::{Inbox, Notice};
 use crate::publish::Reader;
-use crate::tables::{Tables, View};
+use crate::tables::Tables;
+use crate::wire::gtpu;
 use crate::{BURST, Burst, Packet, Ports};
 
 /// A worker's ends of the rings between threads.
 pub struct Rings<P> {
-    /// From the other workers, and from the host thread.
-    pub incoming: Vec<Consumer<Job<P>>>,
-    /// By worker. There is none to itself.
-    pub to_workers: Vec<Option<Producer<Job<P>>>>,
-    /// Neighbour discovery and GTP-U echo have their own ring, so that floods leave them be.
-    pub signals: crate::host::SignalQueue<P>,
-    pub tasks: Producer<Job<P>>,
-    pub notes: Producer<HostNotice>,
+    pub handoff: Handoff<P>,
+    pub to_host: HostQueue<P>,
+    pub from_host: Consumer<Job<P>>,
     pub inbox: Inbox,
 }
 
 pub struct Worker<P> {
+    id: usize,
     tables: Arc<Tables>,
     reader: Reader,
-    scratch: Box<Scratch>,
-    state: State<P>,
-}
-
-struct State<P> {
-    id: usize,
     counts: Arc<Counts>,
-    rings: Rings<P>,
-    host: Option<Thread>,
-    host_has_work: bool,
-    output: Output<P>,
-    holds: Holds<P>,
     first_fragments: FirstFragments,
-    /// For outer IPv4 headers and IPv6 fragments.
-    packet_id: u32,
-    forgoes_short_way: bool,
+    mail: Mail<P>,
+    path: PacketPath<P>,
 }
 
-/// A worker at one moment, with one view of the tables.
-struct Pass<'a, P, Io> {
-    view: View<'a>,
-    state: &'a mut State<P>,
-    io: &'a mut Io,
-    now: Time,
-    ticks: Ticks,
-    /// A trace follows some packet of the burst.
-    is_followed: bool,
+/// What the host thread and the publisher send.
+struct Mail<P> {
+    from_host: Consumer<Job<P>>,
+    inbox: Inbox,
 }
 
 impl<P: Packet> Worker<P> {
@@ -100,25 +86,49 @@ impl<P: Packet> Worker<P> {
         rings: Rings<P>,
         budget: &Budget,
     ) -> Self {
-        let state = State {
-            id,
-            rings,
-            host: None,
-            host_has_work: false,
-            output: Output::new(id, &tables, &counts, budget),
-            counts,
-            holds: Holds::new(budget.held),
-            first_fragments: FirstFragments::new(),
-            // Far apart, so that two workers seldom give one peer the same id at the same time.
-            packet_id: (id as u32).wrapping_mul(0x9e37_79b9),
-            forgoes_short_way: false,
+        let dispatcher = Dispatcher {
+            transmitter: Transmitter::new(id, &tables, budget),
+            handoff: rings.handoff,
+            host: rings.to_host,
+            ids: PacketIds::new(id),
         };
         Self {
+            id,
             tables,
             reader: Reader::new(),
-            scratch: Scratch::new(),
-            state,
+            counts,
+            first_fragments: FirstFragments::new(),
+            mail: Mail {
+                from_host: rings.from_host,
+                inbox: rings.inbox,
+            },
+            path: PacketPath {
+                idle: IdleBuffer::new(budget.held),
+                pending: Pending::new(),
+                dispatcher,
+            },
         }
+    }
+
+    /// Does `work` with one view of the tables.
+    #[inline(always)]
+    fn at(&mut self, now: Time, work: impl FnOnce(&Context<'_>, &mut PacketPath<P>, &mut Mail<P>)) {
+        let guard = self.reader.pin();
+        let cx = Context {
+            view: self.tables.view(&guard),
+            worker: self.id,
+            now,
+            ticks: now.into(),
+            counts: &self.counts,
+            first_fragments: &self.first_fragments,
+        };
+        while let Ok((port, plan)) = self.mail.inbox.plans.pop() {
+            let old = self.path.dispatcher.transmitter.adopt(now, port, plan);
+            // The publisher sends no more plans than this ring can take back.
+            _ = self.mail.inbox.old_plans.push(old);
+        }
+        self.tables.tracer.set_time(now);
+        work(&cx, &mut self.path, &mut self.mail);
     }
 
     /// Takes all of `packets`, which arrived on `port`, and transmits what comes of them.
@@ -129,135 +139,98 @@ impl<P: Packet> Worker<P> {
         packets: &mut Burst<P>,
         io: &mut impl Ports<Packet = P>,
     ) {
-        let guard = self.reader.pin();
-        let mut pass = Pass::start(self.tables.view(&guard), &mut self.state, io, now);
-        pass.receive(port, packets, &mut self.scratch);
-        pass.finish();
+        self.at(now, |cx, path, _| {
+            path.receive(cx, port, packets, io);
+            path.dispatcher.flush(cx, io);
+        });
     }
 
     /// Takes packets from other threads, and runs queues and timers. Says whether it did work.
     pub fn poll(&mut self, now: Time, io: &mut impl Ports<Packet = P>) -> bool {
-        if !self.state.has_mail() && self.deadline().is_none_or(|deadline| deadline > now) {
+        let Mail { from_host, inbox } = &self.mail;
+        let has_mail =
+            !inbox.notices.is_empty() || !inbox.plans.is_empty() || !from_host.is_empty();
+        if !has_mail
+            && !self.path.dispatcher.handoff.has_mail()
+            && self.deadline().is_none_or(|due| due > now)
+        {
             return false;
         }
-        let guard = self.reader.pin();
-        let mut pass = Pass::start(self.tables.view(&guard), &mut self.state, io, now);
-        pass.read_notices();
-        for ring in 0..pass.state.rings.incoming.len() {
-            pass.take_jobs(ring, &mut self.scratch);
-        }
-        pass.expire_held();
-        pass.state.output.wake_queues();
-        pass.finish();
+        self.at(now, |cx, path, mail| {
+            mail.read(cx, path, io);
+            for sender in 0..path.dispatcher.handoff.senders() {
+                path.take_handoffs(cx, sender, io);
+            }
+            path.idle.expire(cx);
+            path.dispatcher.transmitter.wake_queues();
+            path.dispatcher.flush(cx, io);
+        });
         true
     }
 
     /// When [`Self::poll`] next has work without a new packet.
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
-        self.state
-            .output
-            .deadline()
-            .into_iter()
-            .chain(self.state.holds.deadline())
-            .min()
+        let queues = self.path.dispatcher.transmitter.deadline();
+        queues.into_iter().chain(self.path.idle.deadline()).min()
     }
 
     /// Names the thread to unpark when the host has been given a packet.
     pub fn wake_with(&mut self, host: Thread) {
-        self.state.host = Some(host);
-    }
-
-    /// Takes every packet the general way from now on, so that the two ways can be compared.
-    pub fn forgo_short_way(&mut self) {
-        self.state.forgoes_short_way = true;
+        self.path.dispatcher.host.wake_with(host);
     }
 
     /// Drops and counts every packet that it holds.
     pub fn shut_down(&mut self) {
-        let state = &mut self.state;
-        let waiting = state
-            .rings
-            .incoming
-            .iter_mut()
-            .map(|ring| std::iter::from_fn(|| ring.pop().ok()).count());
-        let dropped = waiting.sum::<usize>() + state.holds.clear();
-        state.counts.dropped(DropReason::Shutdown, dropped);
-        state.output.clear();
+        self.at(Time(0), |cx, path, mail| {
+            let from_host = std::iter::from_fn(|| mail.from_host.pop().ok()).count();
+            (cx.counts).dropped(
+                DropReason::Shutdown,
+                from_host + path.dispatcher.handoff.clear(),
+            );
+            path.idle.clear(cx);
+            path.dispatcher.transmitter.clear(cx);
+        });
     }
 }
 
-impl<P> State<P> {
-    #[inline]
-    fn has_mail(&self) -> bool {
-        let Rings {
-            incoming, inbox, ..
-        } = &self.rings;
-        !inbox.notices.is_empty()
-            || !inbox.plans.is_empty()
-            || incoming.iter().any(|ring| !ring.is_empty())
-    }
-}
-
-impl<'a, P: Packet, Io: Ports<Packet = P>> Pass<'a, P, Io> {
-    #[inline]
-    fn start(view: View<'a>, state: &'a mut State<P>, io: &'a mut Io, now: Time) -> Self {
-        while let Ok((port, plan)) = state.rings.inbox.plans.pop() {
-            let old = state.output.adopt(now, port, plan);
-            // The publisher sends no more plans than this ring can take back.
-            _ = state.rings.inbox.old_plans.push(old);
-        }
-        state.output.use_queues(view.slices.queued_ports);
-        view.tables.tracer.set_time(now);
-        Self {
-            view,
-            state,
-            io,
-            now,
-            ticks: now.into(),
-            is_followed: false,
-        }
-    }
-
-    #[inline(always)]
-    fn trace(&self, packet: &P, step: TraceStep) {
-        self.view.tables.tracer.note(packet, step);
-    }
-
-    /// Counts the drop of the packet that had this number in the trace.
-    fn count_drop(&self, traced: u32, reason: DropReason) {
-        self.state.counts.dropped(reason, 1);
-        (self.view.tables.tracer).note_number(traced, TraceStep::Dropped(reason));
-    }
-
-    #[inline(always)]
-    fn traced(&self, packet: &P) -> u32 {
-        self.view.tables.tracer.number(packet)
-    }
-
-    fn read_notices(&mut self) {
-        for _ in 0..BURST {
-            match self.state.rings.inbox.notices.pop() {
-                Ok(Notice::Resume { list }) => self.resume(list),
-                Ok(Notice::EndMarker {
-                    path,
+impl<P: Packet> Mail<P> {
+    /// Takes up to a burst of notices, and as many of the host thread's packets.
+    fn read(
+        &mut self,
+        cx: &Context<'_>,
+        path: &mut PacketPath<P>,
+        io: &mut impl Ports<Packet = P>,
+    ) {
+        let mut done = 0;
+        for notice in std::iter::from_fn(|| self.inbox.notices.pop().ok()).take(BURST) {
+            match notice {
+                Notice::Resume { list } => {
+                    path.run_pending(cx, 0, io);
+                    path.release(cx, list, io);
+                }
+                Notice::Lost(receipt) => counting::redeem(cx, receipt, false),
+                Notice::EndMarker {
+                    path: id,
                     teid,
                     queued_in,
-                }) => self.send_end_marker(path, teid, queued_in),
-                Err(_) => return,
+                } => {
+                    let mut meta =
+                        JobMeta::new(Default::default(), Verdict::Signal(id, gtpu::END_MARKER));
+                    (meta.id, meta.flags) = (teid, Flags::GENERATED);
+                    meta.leave_after(queued_in);
+                    if let Some(packet) = cx.make(io, Generated::GtpSignalling, 0) {
+                        path.pending.push(cx, packet, meta);
+                    }
+                }
             }
-            fence(Release);
-            self.state.rings.inbox.done.add(1);
+            done += 1;
         }
-    }
-
-    #[inline]
-    fn finish(&mut self) {
-        self.state.output.flush(self.now, self.io);
-        if std::mem::take(&mut self.state.host_has_work)
-            && let Some(host) = &self.state.host
-        {
-            host.unpark();
+        for job in std::iter::from_fn(|| self.from_host.pop().ok()).take(BURST) {
+            path.pending.push(cx, job.packet, job.meta);
         }
+        path.run_pending(cx, 0, io);
+        fence(Release);
+        self.inbox.done.add(done);
     }
 }

@@ -3,12 +3,9 @@
 use kedge_engine::{
     Burst, Checksums, Engine, HeapPacket, Packet, Pool, Ports, Resources, assemble,
 };
-use pipeline_spec::{
-    Action, BitRate, Change, Filter, MeterId, Pattern, Pipeline, PortId, PortSlices, Selector,
-    SessionId, Slice, SliceId, Slicing, Span, Stamp, Time,
-};
+use pipeline_spec::{Action, Change, Filter, MeterId, Pipeline, PortId, SessionId, Span, Time};
 
-use crate::rig::{self, ACCESS, CORE, gtpu, put, session};
+use kedge_reference::rig::{self, CORE, Rig, gtpu, put, session};
 
 /// Stands for an mbuf, whose memory is not the heap's: dropping it frees nothing.
 struct Pooled(&'static mut HeapPacket);
@@ -65,29 +62,6 @@ impl Ports for Device {
     }
 }
 
-fn slicing(pir: u64) -> Change {
-    let slice = Slice {
-        id: SliceId(1),
-        cir: BitRate(0),
-        pir: Some(BitRate(pir)),
-        classes: Vec::new(),
-        policers: Vec::new(),
-        stamp: Stamp::default(),
-    };
-    let selector = Selector {
-        slice: slice.id,
-        interfaces: None,
-        pattern: Pattern::Destination(rig::ue(1).into()),
-    };
-    Change::SetSlicing(Slicing {
-        selectors: vec![selector],
-        ports: vec![PortSlices {
-            port: ACCESS,
-            slices: vec![slice],
-        }],
-    })
-}
-
 #[test]
 fn a_burst_allocates_nothing() {
     let resources = Resources {
@@ -115,14 +89,14 @@ fn a_burst_allocates_nothing() {
         put(2, filtered),
         put(3, session(3, Action::Buffer { notify: true })),
         put(4, unresolved),
-        slicing(1_000_000),
+        rig::slicing(1_000_000),
     ];
     let marker = Change::EndMarker(SessionId(1), gtpu("192.0.2.2", 1));
     let second = vec![
         put(1, session(1, tunnel("192.0.2.3"))),
         marker,
         put(3, session(3, tunnel("192.0.2.2"))),
-        slicing(2_000_000),
+        rig::slicing(2_000_000),
     ];
     let mut fragmentable = rig::ip(rig::parse(rig::SERVER), rig::ue(2));
     if let etherparse::IpHeaders::Ipv4(header, _) = &mut fragmentable {
@@ -170,4 +144,28 @@ fn a_burst_allocates_nothing() {
         counts.ports[0].sent.packets > 30 && counts.handed_off > 0 && generated == 2,
         "{counts:?}"
     );
+}
+
+#[test]
+fn subscribers_who_differ_in_rates_and_ports_share_their_rules() {
+    let bytes_held = |variety: u32| {
+        let subscriber = |number: u32| {
+            let mut session = session(number, Action::Tunnel(gtpu("192.0.2.2", number)));
+            let own = 1000 + number % variety;
+            let mut voice = session.rules[0].clone();
+            voice.meters = vec![rig::meter(MeterId::Session(1), 64 * u64::from(own))];
+            voice.filters = vec![Filter {
+                destination_port: Some(Span::only(own as u16)),
+                ..Filter::default()
+            }];
+            session.rules.insert(0, voice);
+            put(number, session)
+        };
+        let mut rig = Rig::new(&rig::node(), 1);
+        let commit = || rig.commit((1..=500).map(subscriber).collect()).unwrap();
+        allocation_counter::measure(commit).bytes_current
+    };
+    // Rules of its own would add more than half to what each subscriber takes.
+    let (varied, alike) = (bytes_held(500), bytes_held(1));
+    assert!(varied < alike + alike / 10, "{varied} beside {alike}");
 }

@@ -7,7 +7,7 @@ use pipeline_spec::{
     Refusal, RuleId, SessionId, Slice, SliceId, Slicing, Stamp,
 };
 
-use crate::rig::{self, ACCESS, CORE, Gtpu, Rig, gtpu, put, session};
+use kedge_reference::rig::{self, ACCESS, CORE, Gtpu, Rig, gtpu, put, session};
 
 fn attached(number: u32) -> Change {
     put(

@@ -2,7 +2,7 @@
 
 mod allocation;
 mod commits;
+mod counting;
 mod owners;
 mod reference;
-mod rig;
 mod threads;

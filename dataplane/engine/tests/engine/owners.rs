@@ -6,7 +6,7 @@ use pipeline_spec::{
     Action, Change, CounterId, Event, Pipeline, RuleId, Session, SessionId, SubscriberId,
 };
 
-use crate::rig::{self, CORE, Rig, gtpu, put, session};
+use kedge_reference::rig::{self, CORE, Rig, gtpu, put, session};
 
 const WORKERS: usize = 4;
 

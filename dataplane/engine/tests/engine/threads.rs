@@ -6,7 +6,7 @@ use std::thread;
 use kedge_engine::{Burst, Engine, HeapPacket, Packet, Pool, Ports, Resources, assemble};
 use pipeline_spec::{Action, CounterId, Pipeline, PortId, SessionId, Time};
 
-use crate::rig::{self, CORE, Gtpu, gtpu, put, session};
+use kedge_reference::rig::{self, CORE, Gtpu, gtpu, put, session};
 
 const HANDOVERS: u32 = 3000;
 const IN_FLIGHT: usize = 256;

@@ -55,6 +55,16 @@ impl Packet for Frame {
     fn set_mark(&mut self, mark: u32) {
         self.0.set_mark(mark);
     }
+
+    #[inline(always)]
+    fn prefetch_descriptor(&self) {
+        self.0.prefetch_descriptor();
+    }
+
+    #[inline(always)]
+    fn prefetch_headers(&self, offset: usize) {
+        self.0.prefetch_headers(offset);
+    }
 }
 
 /// Where a thread gets buffers for the packets that it makes.
