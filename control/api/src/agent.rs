@@ -155,7 +155,11 @@ impl Agent {
     /// When [`advance`](Self::advance) next has something to do.
     pub fn deadline(&self) -> Option<Time> {
         let pfcp = self.pfcp.as_ref().and_then(Pfcp::deadline);
-        let all = [self.fpc.deadline(&self.core), pfcp, self.next_checkpoint()];
+        let all = [
+            self.fpc.deadline(&self.core),
+            pfcp,
+            usage::next_checkpoint(&self.core),
+        ];
         all.into_iter().flatten().min()
     }
 
@@ -300,6 +304,7 @@ impl Agent {
 
     pub fn set_rights(&mut self, now: Time, rights: Rights) {
         self.core.rights = rights;
+        self.begin_term(now);
         self.with_pfcp(now, Pfcp::follow_rights);
     }
 

@@ -5,6 +5,8 @@ use kedge_core::store::{Class, Record as _, Slot, Write};
 use kedge_pfcp::{Batch, Datagram, Pfcp, Plane};
 use pipeline_spec::Time;
 
+use super::usage::{Owners, next_checkpoint};
+
 /// The core with PFCP, which between them have all the records of the node's own DPN.
 pub struct PfcpSide<'a> {
     pub core: &'a mut Core,
@@ -22,6 +24,19 @@ impl PfcpSide<'_> {
                 batch,
             );
         }
+    }
+
+    /// Runs the checkpoints, quotas and reports that are due, and says whether there were any.
+    pub fn advance(&mut self, now: Time) -> bool {
+        let of_pfcp = self.pfcp.as_deref().and_then(Pfcp::deadline);
+        if !(next_checkpoint(self.core).into_iter().chain(of_pfcp)).any(|due| due <= now) {
+            return false;
+        }
+        let (core, fpc, pfcp) = (&mut *self.core, None, self.pfcp.as_deref_mut());
+        Owners { core, fpc, pfcp }.step(now);
+        let core = &mut *self.core;
+        (self.pfcp.iter_mut()).for_each(|pfcp| pfcp.advance(&mut Plane { now, core }));
+        true
     }
 
     pub fn take_datagrams(&mut self) -> Vec<Datagram> {

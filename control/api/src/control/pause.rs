@@ -31,12 +31,12 @@ pub fn hook(jobs: Receiver<PfcpJob>, sinks: Arc<Mutex<Sinks>>) -> PauseHook {
             side.receive(now(), &job.batch);
             outbox.hold_pfcp(job.respond);
         }
-        if outbox.holds_pfcp() {
+        if side.advance(now()) || outbox.holds_pfcp() {
             side.core.settle();
-            match writer {
-                Some(writer) => writer.flush_pfcp(side, outbox),
-                None => outbox.flush_pfcp(side),
-            }
+        }
+        match writer {
+            Some(writer) => writer.flush_pfcp(side, outbox),
+            None => outbox.flush_pfcp(side),
         }
     })
 }
