@@ -1,6 +1,7 @@
 """Raw frames to and from a node's tap."""
 
 import socket
+from contextlib import suppress
 from itertools import islice
 
 from scapy.layers.l2 import Ether
@@ -38,6 +39,16 @@ class Wire:
             frame, (_, _, kind, _, _) = self._socket.recvfrom(2048)
             if kind != socket.PACKET_OUTGOING and is_data(frame):
                 yield frame
+
+    def rest(self):
+        """The frames that have come and not been taken, even if the tap has gone since."""
+        self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        self._socket.setblocking(False)
+        rest = []
+        with suppress(BlockingIOError):
+            rest.extend(self.frames())
+        self._socket.settimeout(PATIENCE)
+        return rest
 
     def take(self, count):
         return [Ether(frame) for frame in islice(self.frames(), count)]

@@ -164,4 +164,6 @@ def triggers(report):
     assert trigger.length == 3, "free5GC reads no other length"
     names = {field.name for field in trigger.fields_desc if field.name.isupper()}
     found = {name for name in names if getattr(trigger, name)}
-    return found | ({"QUVTI"} if trigger.extra_data[0] & 8 else set())
+    return found | {
+        name for name, bit in (("TEBUR", 2), ("QUVTI", 8)) if trigger.extra_data[0] & bit
+    }

@@ -88,6 +88,9 @@ class Smf:
 
     def exchange(self, data):
         self.socket.sendto(data, self.upf)
+        return self.response()
+
+    def response(self):
         deadline = time.monotonic() + PATIENCE
         while not (response := self._take(deadline)):
             pass

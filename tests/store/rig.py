@@ -27,6 +27,7 @@ class Stored:
     def launch(self, *arguments, **changes):
         state = {"dir": str(self.store), "checkpoint": "100ms"}
         settings = config.example(state=state, control={"pfcp": UPF}) | changes
+        settings = {name: value for name, value in settings.items() if value is not None}
         path = config.write(settings, self.home.file(".toml"))
         command = [KEDGE, "run", "--config", path, *arguments]
         self.process = self.home.start(*command, RUNTIME_DIRECTORY=".")

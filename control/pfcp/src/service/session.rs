@@ -107,6 +107,10 @@ impl Pfcp {
         let created = self.chooser(plane, session).choose(&mut rules)?;
         self.install(plane, session, &mut rules)?;
 
+        if has_reports {
+            // A packet that has left is counted once its worker has finished the burst.
+            plane.core.settle();
+        }
         // The removed URRs come first, since a new one may have the id of one of them.
         let first_kept = removed.len();
         removed.append(&mut rules.urrs);
