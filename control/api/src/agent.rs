@@ -324,8 +324,8 @@ impl Agent {
     }
 
     /// Whether it has something to change that the nodes of a cluster share.
-    pub fn wants_turn(&self, now: Time) -> bool {
-        self.core.journal.has_shared() || self.fpc.wants_turn(now)
+    pub fn wants_lock(&self, now: Time) -> bool {
+        self.core.journal.has_shared() || self.fpc.wants_lock(now)
     }
 
     /// The slots whose records have changed: those that a cluster shares, and the DPN's own.

@@ -16,7 +16,7 @@ enum Line<R = IgnoredAny> {
         format: u32,
     },
     Record(Slot, R),
-    /// It shows that nothing was cut off.
+    /// The last line shows that nothing was cut off.
     End {
         records: usize,
     },
@@ -52,7 +52,7 @@ impl Format {
     }
 }
 
-/// Gives the number of records.
+/// Writes all of a store as a backup, and gives the number of records.
 pub fn export(disk: &Disk, out: &mut dyn Write) -> Result<usize, StoreError> {
     let (path, records) = (disk.path(), disk.records().len());
     if !path.exists() {

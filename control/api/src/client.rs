@@ -46,7 +46,7 @@ impl From<Status> for ClientError {
     }
 }
 
-/// PEM files.
+/// The paths of a client's PEM files.
 pub struct Credentials {
     /// The authorities that vouch for the node.
     pub ca: PathBuf,

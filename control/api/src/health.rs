@@ -12,9 +12,9 @@ pub struct Health(watch::Sender<BTreeMap<&'static str, Trouble>>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Trouble {
-    /// It works, and takes no work for now. That fails readiness.
+    /// The part is sound but takes no work for now, which fails readiness.
     Unready(String),
-    /// It needs a restart if this lasts. That fails health too.
+    /// The node needs a restart if this lasts, so it fails health too.
     Broken(String),
 }
 
@@ -33,7 +33,7 @@ impl Health {
         });
     }
 
-    /// Why the node is not ready. It is, if there is no cause.
+    /// Gives the reasons why the node is not ready, or none if it is.
     pub fn unready(&self) -> Vec<String> {
         let all = self.0.borrow();
         let causes = all.values();

@@ -37,10 +37,10 @@ pub enum StartError {
     Store(#[from] StoreError),
 }
 
-/// Where a listener is that a node can do without.
+/// The address of a listener that a node can do without.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Optional {
-    /// On loopback: at the usual port, or at a free one if that is taken.
+    /// It listens on loopback, at the usual port or else at a free one.
     #[default]
     Default,
     At(SocketAddr),
@@ -56,11 +56,11 @@ pub struct Listen {
     pub health: Health,
     /// It applies to gRPC and RESTCONF.
     pub tls: Option<Tls>,
-    /// Lets them listen beyond loopback without TLS.
+    /// Lets gRPC and RESTCONF listen beyond loopback without TLS.
     pub allow_unauthenticated: bool,
     /// The names, besides `localhost`, by which RESTCONF may be called without TLS.
     pub host_names: Vec<String>,
-    /// PFCP is off without any.
+    /// PFCP is off if it has no address.
     pub pfcp: Vec<SocketAddr>,
     pub pfcp_settings: kedge_pfcp::Settings,
 }
@@ -97,7 +97,7 @@ impl Listen {
         Ok(())
     }
 
-    /// The listeners of gRPC and RESTCONF.
+    /// Binds the listeners of gRPC and RESTCONF.
     pub(crate) async fn bind(&self) -> Result<(Listener, Option<Listener>), StartError> {
         self.check()?;
         let grpc = bind("grpc", self.grpc, &self.tls).await?;

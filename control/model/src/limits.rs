@@ -42,11 +42,11 @@ pub const MATCHES: usize = 1 << 19;
 pub const CONNECTIONS: usize = 1024;
 /// A request's line and headers.
 pub const HEADER_BYTES: usize = 32 << 10;
-/// The large bodies of all RESTCONF requests that are in progress.
+/// The bodies or messages in progress on one front end, beyond each connection's own allowance.
 pub const BODIES_BYTES: usize = 256 << 20;
 /// From a connection's start to its first bytes, TLS included, and a pause in a request's body.
 pub const STALL: Duration = Duration::from_secs(10);
-/// The whole body of a RESTCONF request.
+/// The whole body of a RESTCONF request, or a whole gRPC message.
 pub const BODY_TIME: Duration = Duration::from_secs(120);
 /// For a RESTCONF request's headers to come, and for any client to take some of what it is sent.
 pub const IDLE: Duration = Duration::from_secs(60);

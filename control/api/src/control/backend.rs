@@ -1,13 +1,18 @@
 //! Where a node keeps its state, and how it describes itself and its records to the store.
 
+use std::net::IpAddr;
 use std::path::Path;
 
 use kedge_core::cluster::Member;
 use kedge_core::store::{FORMAT, Slot};
-use kedge_store::cluster::{self, Details, Registration};
+use kedge_store::cluster::{self, Registration};
 use kedge_store::{Disk, Schema, Store, StoreError};
 use pipeline_spec::Node;
-use serde_json::Value;
+
+use super::now;
+use super::role::{Role, details_of};
+use crate::Agent;
+use crate::net::FloatingAddresses;
 
 const SCHEMA: Schema = Schema {
     format: FORMAT,
@@ -32,9 +37,42 @@ pub fn open_disk(folder: &Path) -> Result<Disk, StoreError> {
     Disk::open(folder, SCHEMA)
 }
 
+impl Backend {
+    pub(super) fn max_bytes(&self) -> Option<usize> {
+        match self {
+            Self::Disk(_) => None,
+            Self::Cluster(cluster) => Some(cluster.store.max_bytes),
+        }
+    }
+
+    /// `pfcp` are the addresses of the agent's PFCP sockets.
+    pub(super) fn start(
+        self,
+        agent: &mut Agent,
+        pfcp: Vec<IpAddr>,
+    ) -> Result<(Store, Role), StoreError> {
+        let cluster = match self {
+            Self::Disk(disk) => return Ok((disk.start()?, Role::default())),
+            Self::Cluster(cluster) => cluster,
+        };
+        let settings = &cluster.store;
+        agent.set_active(false);
+        agent.join(now(), settings.node.clone(), settings.dpn[..].into());
+        let (store, member) = cluster.join(agent.node())?;
+        let addresses = cluster.pfcp_interface.as_ref().map(|name| {
+            let bad = |cause| StoreError::Other(format!("`pfcp_interface` {name}: {cause}"));
+            FloatingAddresses::start(name, pfcp, settings.lease).map_err(bad)
+        });
+        Ok((
+            store,
+            Role::in_cluster(member, settings.lease, addresses.transpose()?),
+        ))
+    }
+}
+
 impl Cluster {
     /// Returns once the node is registered and has the cluster's records.
-    pub(super) fn join(&self, node: &Node) -> Result<(Store, Member), StoreError> {
+    fn join(&self, node: &Node) -> Result<(Store, Member), StoreError> {
         let on_links = node.interfaces.iter().flat_map(|link| &link.addresses);
         let loopbacks = node.loopbacks.iter().map(|&address| address.into());
         let member = Member {
@@ -55,14 +93,6 @@ impl Cluster {
         let store = cluster::join(self.store.clone(), SCHEMA, registration)?;
         Ok((store, member))
     }
-}
-
-pub fn details_of(member: &Member) -> Details {
-    let Ok(Value::Object(mut details)) = serde_json::to_value(member) else {
-        unreachable!("a member is a struct of plain data");
-    };
-    details.retain(|name, _| name != "node" && name != "dpn");
-    details
 }
 
 /// Gives `None` for a member whose details cannot be read.

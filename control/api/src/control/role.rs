@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use kedge_core::cluster::Member;
+use kedge_store::cluster::Details;
 use kedge_store::{Command, Store};
+use serde_json::Value;
 
-use super::backend::details_of;
 use super::now;
 use super::queue::DrainReply;
 use crate::Agent;
@@ -44,8 +45,17 @@ enum Phase {
     SteppedDown,
 }
 
+/// Describes the node to the others. The store itself adds its name and its DPN.
+pub fn details_of(member: &Member) -> Details {
+    let Ok(Value::Object(mut details)) = serde_json::to_value(member) else {
+        unreachable!("a member is a struct of plain data");
+    };
+    details.retain(|name, _| name != "node" && name != "dpn");
+    details
+}
+
 /// Names another node of this one's DPN, the active one if there is one.
-pub fn partner(agent: &Agent) -> Option<String> {
+fn partner(agent: &Agent) -> Option<String> {
     let site = agent.site()?;
     let others = site.roster.iter();
     let others = others.filter(|it| it.dpn == site.dpn && it.node != site.node);

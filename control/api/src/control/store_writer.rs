@@ -18,7 +18,6 @@ use super::store_status::StoreStatus;
 use super::write_lock::WriteLock;
 use super::{Backend, now, outbox};
 use crate::agent::PfcpSide;
-use crate::net::FloatingAddresses;
 use crate::{Agent, Health};
 
 /// The log names this many of the records that are not in force at the start.
@@ -56,25 +55,11 @@ impl StoreWriter {
         health: Health,
     ) -> Result<Self, StoreError> {
         agent.start_storing(checkpoint);
-        let (store, role, max_bytes) = match backend {
-            Backend::Disk(disk) => (disk.start()?, Role::default(), None),
-            Backend::Cluster(cluster) => {
-                let settings = &cluster.store;
-                agent.set_active(false);
-                agent.join(now(), settings.node.clone(), settings.dpn[..].into());
-                let (store, member) = cluster.join(agent.node())?;
-                let addresses = cluster.pfcp_interface.as_ref().map(|name| {
-                    let bad =
-                        |cause| StoreError::Other(format!("`pfcp_interface` {name}: {cause}"));
-                    FloatingAddresses::start(name, pfcp, settings.lease).map_err(bad)
-                });
-                let role = Role::in_cluster(member, settings.lease, addresses.transpose()?);
-                (store, role, Some(settings.max_bytes))
-            }
-        };
+        let status = StoreStatus::new(health, backend.max_bytes());
+        let (store, role) = backend.start(agent, pfcp)?;
         let mut writer = Self {
             store,
-            status: StoreStatus::new(health, max_bytes),
+            status,
             role,
             lock: WriteLock::Free,
             events: Vec::new(),
@@ -303,7 +288,7 @@ impl StoreWriter {
         }
         self.release(agent, outbox);
         if is_open
-            && (has_parked || agent.wants_turn(now()))
+            && (has_parked || agent.wants_lock(now()))
             && let Some(lock) = self.lock.request()
         {
             self.store.send(lock);

@@ -14,7 +14,7 @@ pub const CLASSES: usize = 4096;
 /// A metric's name and help, and how to read it from a `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
 
-/// Taken on the control thread, and written out on another.
+/// A snapshot is taken on the control thread, and written out on another.
 pub struct Snapshot {
     ports: Vec<PortStatus>,
     counters: Counters,

@@ -14,7 +14,7 @@ use super::query::{Content, View};
 use super::resource::Resource;
 use super::{Call, READ, body, discovery, edit, odl};
 
-/// Whose names the bodies have.
+/// Says whose YANG names the request and its reply use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
     Standard,

@@ -68,7 +68,7 @@ const HOST_META: &str = "<XRD xmlns='http://docs.oasis-open.org/ns/xri/xrd-1.0'>
 </XRD>
 ";
 
-/// Every path that no other route has.
+/// Serves every path that no other route has.
 pub async fn serve(call: Call) -> Answer {
     let name = call.name();
     let module = name.strip_prefix("restconf/yang/").and_then(|file| {

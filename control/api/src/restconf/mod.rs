@@ -36,7 +36,7 @@ struct Shared {
     host_names: Vec<String>,
 }
 
-/// One request.
+/// A request, with all that its handler needs.
 struct Call {
     shared: Arc<Shared>,
     caller: Caller,
@@ -68,7 +68,7 @@ impl Call {
         })
     }
 
-    /// The path as one name.
+    /// Decodes the whole path as one name, such as that of an operation.
     fn name(&self) -> String {
         percent_decode_str(&self.path).decode_utf8_lossy().into()
     }

@@ -190,7 +190,7 @@ pub fn output(reply: &Reply) -> Value {
     named.into_values().next().unwrap_or_default()
 }
 
-/// Of a bundle that began to run, so that each operation has its own result.
+/// Whether it is the reply to a bundle that began to run, in which each operation has a result.
 pub fn is_bundle(reply: &Reply) -> bool {
     matches!(reply, Reply::Bundles(reply) if !reply.bundles.is_empty())
 }

@@ -17,7 +17,7 @@ pub type Answer<T = Response> = Result<T, Problem>;
 pub struct Problem {
     status: StatusCode,
     tag: &'static str,
-    /// It is about the HTTP request, not about the data in it.
+    /// Whether the problem is about the HTTP request, not about the data in it.
     is_protocol: bool,
     error: Error,
     allow: Option<&'static str>,

@@ -60,7 +60,7 @@ pub enum Content {
 }
 
 impl Content {
-    /// Takes the other kind of nodes out of the value of `node`. False if nothing is left.
+    /// Removes the nodes that `content` does not ask for. Returns false if nothing is left.
     pub fn keep(self, node: Node, value: &mut Value) -> bool {
         if self == Self::All || node.is_state() || node.is_leaf() {
             return self == Self::All || node.is_state() == (self == Self::State);
@@ -130,7 +130,7 @@ impl View {
         Ok(())
     }
 
-    /// `value` is at depth 1.
+    /// Cuts off what lies too deep, counting `value` itself as depth 1.
     fn cut(&self, value: &mut Value) {
         fn cut(value: &mut Value, depth: u16) {
             match value {

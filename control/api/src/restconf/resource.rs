@@ -38,7 +38,7 @@ impl Resource {
         (self.0.last()).map_or_else(Node::root::<DataTrees>, |(node, _)| *node)
     }
 
-    /// Empty unless it is an entry of a list or leaf-list.
+    /// A resource has keys only if it is an entry of a list or leaf-list.
     pub fn keys(&self) -> &[String] {
         self.0.last().map_or(&[], |(_, keys)| keys)
     }
@@ -47,12 +47,12 @@ impl Resource {
         self.0.iter().any(|(node, _)| node.is_state())
     }
 
-    /// Whether it is in the tree of tenants, so many nodes down.
+    /// Whether the resource is in the tree of tenants, at the given depth.
     pub fn is_in_tenants_at(&self, depth: usize) -> bool {
         self.0.len() == depth && self.0[0].0.name() == "tenants"
     }
 
-    /// The first `count` nodes.
+    /// Gives the ancestor that consists of the first `count` nodes.
     pub fn above(&self, count: usize) -> Self {
         Self(self.0[..count].to_vec())
     }
@@ -61,12 +61,12 @@ impl Resource {
         Self(self.0.iter().cloned().chain([(node, keys)]).collect())
     }
 
-    /// The whole list or leaf-list that it is an entry of.
+    /// Gives the whole list or leaf-list of which this resource is an entry.
     pub fn list(&self) -> Self {
         self.above(self.0.len() - 1).child(self.node(), Vec::new())
     }
 
-    /// As in a URL, in one spelling.
+    /// Gives the resource's path in a URL, always spelt the same way.
     pub fn url(&self) -> String {
         let (mut url, mut module) = (String::new(), "");
         for (node, keys) in &self.0 {
@@ -79,7 +79,7 @@ impl Resource {
         url
     }
 
-    /// An error about this resource.
+    /// Puts this resource's path into the error.
     pub fn error(&self, error: Error) -> Error {
         match Path::parse::<DataTrees>(&self.url(), "") {
             Ok(path) => error.at(path),

@@ -82,7 +82,7 @@ pub fn undo_refused(fpc: &mut Fpc, env: &mut Env, now: Time) {
         && let Some(refused) = fpc.peers.refused.pop()
     {
         let Confirmation { mut batch, failure } = refused;
-        let (first, mut error) = failure.expect("only failures wait for the turn");
+        let (first, mut error) = failure.expect("only failures wait for the lock");
         let steps = batch.unconfirmed.split_off(first);
         if let Err(failure) = fpc.transact(env, now, |edit| undo(edit, &steps)) {
             error.cause += &format!("; it could not be undone: {}", failure.error);

@@ -164,7 +164,7 @@ impl Fpc {
     }
 
     /// Whether it has something to change that the nodes of a cluster share.
-    pub fn wants_turn(&self, now: Time) -> bool {
+    pub fn wants_lock(&self, now: Time) -> bool {
         self.delayed.deadline().is_some_and(|due| due <= now) || !self.peers.refused.is_empty()
     }
 

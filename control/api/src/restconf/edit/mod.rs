@@ -19,9 +19,9 @@ use super::{Call, data, odl};
 /// What a request asks for, once its body is read.
 struct Edit {
     method: Method,
-    /// For a POST, the child that it creates.
+    /// The resource that is edited. For a POST, that is the child which it creates.
     target: Resource,
-    /// The body with the target's ancestors.
+    /// The request's body, placed below the target's ancestors.
     trees: DataTrees,
     insert: Option<Insert>,
 }

@@ -15,7 +15,7 @@ use crate::restconf::problem::{Answer, Problem};
 use crate::restconf::resource::Resource;
 use crate::restconf::{odl, operations};
 
-/// Nodes from the root to a tenant, and to one of its entities.
+/// The depth of a tenant in the data tree, and that of one of its entities.
 const TENANT_DEPTH: usize = 2;
 const ENTITY_DEPTH: usize = 4;
 

@@ -43,7 +43,7 @@ pub fn apply(agent: &mut Agent, caller: &Caller, now: Time, request: Prepared) -
     reply
 }
 
-/// Each with its tenant.
+/// Gives the tenant and the id of each DPN group that the request names.
 fn named_groups(agent: &Agent, caller: &Caller, request: &Request) -> BTreeSet<(String, String)> {
     let mut named = BTreeSet::new();
     let mut add = |tenant: &str, group: &String| named.insert((tenant.into(), group.clone()));

@@ -24,7 +24,7 @@ use super::{Call, READ, body, data, operations};
 const REGISTER: &str = "kedge:register-client";
 const DEREGISTER: &str = "kedge:deregister-client";
 
-/// Its name there, and here.
+/// An operation's name in OpenDaylight, and its name in kedge.
 type Operation = (&'static str, &'static str);
 
 const OPERATIONS: [Operation; 7] = [
@@ -107,7 +107,7 @@ fn resource(call: &Call) -> Answer<Resource> {
     Resource::parse(&names::new_path(&path))
 }
 
-/// `/restconf/config`
+/// Serves `/restconf/config`.
 pub async fn config(call: Call) -> Answer {
     let resource = resource(&call)?;
     // OpenDaylight keeps the agent's own description there.
@@ -119,7 +119,7 @@ pub async fn config(call: Call) -> Answer {
     data::serve_resource(call, resource, Dialect::OpenDaylight, content).await
 }
 
-/// `/restconf/operational`
+/// Serves `/restconf/operational`.
 pub async fn operational(call: Call) -> Answer {
     let resource = resource(&call)?;
     match call.options(READ)? {

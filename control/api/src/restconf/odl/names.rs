@@ -11,7 +11,7 @@ use crate::restconf::operations::local;
 pub const AGENT: &str = "ietf-dmm-fpcagent";
 const BASE: &str = "ietf-dmm-fpcbase";
 
-/// The parent (empty for any), the old name and the new one.
+/// Each row has the parent (empty for any), OpenDaylight's name and kedge's name.
 const RENAMED: &[(&str, &str, &str)] = &[
     ("fpc-mobility", "ports", "vports"),
     ("contexts", "ports", "vports"),
@@ -32,7 +32,7 @@ const REFUSED: &[(&str, &str)] = &[
     ("lifetime", "a tunnel's lifetime, other than 0 in an update"),
 ];
 
-/// They say where OpenDaylight finds a DPN on its message bus. Here the agent is in the DPN.
+/// These leaves say where OpenDaylight finds a DPN on its message bus. Here the agent is in the DPN.
 const BUS_ADDRESS: [&str; 3] = ["node-id", "network-id", "topic"];
 const CHARGING: [&str; 4] = [
     "rating-group",
@@ -65,7 +65,7 @@ pub fn old_name<'a>(parent: &str, name: &'a str) -> &'a str {
     row.map_or(name, |(_, old, _)| old)
 }
 
-/// A path or a target. Lists and their keys are separate steps.
+/// Translates a path or a target, in which a list and its key are separate steps.
 pub fn new_path(path: &str) -> String {
     if let Some(id) = path.strip_prefix("/ctxt:") {
         return id.into();
@@ -132,7 +132,7 @@ fn take<'a>(members: &mut Members<'a>, wanted: impl Fn(&str, &Json<'a>) -> bool)
     taken.collect()
 }
 
-/// What differs by more than a name.
+/// Translates the members that differ by more than their name.
 fn reshape(name: &str, members: &mut Members<'_>) {
     match name {
         // OpenDaylight looks for references everywhere, and its clients count on that.
