@@ -175,7 +175,7 @@ impl Agent {
             if let Event::Rival { mac } = event {
                 self.has_rival |= self.site().is_some_and(|site| site.is_standby(*mac));
             }
-            self.with_pfcp(now, |pfcp, _| pfcp.notice(now, &event));
+            self.with_pfcp(now, |pfcp, _| pfcp.notice(now, event));
         }
         let (fpc, mut env) = self.with_fpc(true);
         events::announce(fpc, &mut env, now, taken);
