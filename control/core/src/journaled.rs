@@ -65,9 +65,11 @@ impl<K: Clone + Eq + Hash, V> Journaled<K, V> {
             .for_each(|_| step());
     }
 
-    pub fn roll_back(&mut self) {
+    /// Takes the changes back, and calls `step` for each.
+    pub fn roll_back(&mut self, mut step: impl FnMut()) {
         for (key, old) in std::mem::take(&mut self.undo).into_iter().rev() {
             self.replace(key, old);
+            step();
         }
     }
 }

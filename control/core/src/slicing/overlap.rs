@@ -22,7 +22,7 @@ pub fn check<'a>(all: impl Iterator<Item = &'a Placed<'a>>) -> Result<()> {
     let mut spans = Vec::new();
     let mut by_mask: Vec<(u32, Vec<(u32, &Placed<'_>)>)> = Vec::new();
     for placed in all {
-        let (family, span) = match placed.selector.pattern {
+        let (kind, span) = match placed.selector.pattern {
             Pattern::Acl(_) => (SelectorKind::Acl(placed.acl), Span::only(0)),
             Pattern::Label { labels, position } => (SelectorKind::Label(position), labels),
             Pattern::Destination(prefix) => (SelectorKind::Destination(prefix), Span::only(0)),
@@ -35,13 +35,13 @@ pub fn check<'a>(all: impl Iterator<Item = &'a Placed<'a>>) -> Result<()> {
                 continue;
             }
         };
-        spans.push((family, span, placed));
+        spans.push((kind, span, placed));
     }
 
     spans.sort_by_key(|(_, span, _)| span.first);
     let mut open: HashMap<SelectorKind<'_>, Vec<(u32, &Placed<'_>)>> = HashMap::default();
-    for (family, span, placed) in spans {
-        let open = open.entry(family).or_default();
+    for (kind, span, placed) in spans {
+        let open = open.entry(kind).or_default();
         open.retain(|&(last, _)| last >= span.first);
         (open.iter()).try_for_each(|(_, earlier)| keep_apart(placed, earlier))?;
         match open.iter_mut().find(|(_, earlier)| alike(placed, earlier)) {

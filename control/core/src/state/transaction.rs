@@ -294,7 +294,7 @@ impl<'a> Transaction<'a> {
             .try_for_each(|(tenant, quota)| {
                 let growth = growth.get(tenant).copied().unwrap_or(0);
                 let count = self.sessions.count(tenant).saturating_add_signed(growth);
-                let quota = (growth > 0 || self.replaced.grants.is_some()).then_some(quota);
+                let quota = (growth > 0).then_some(quota);
                 let checked = check_quota(count, quota, "sessions");
                 checked.map_err(|error| error.at(Key::of_tenant(tenant).path()))
             })
@@ -314,6 +314,10 @@ impl Drop for Transaction<'_> {
         if let Some(grants) = before.grants {
             core.grants = grants;
         }
+        // Freeing the sessions of a long request takes a while.
+        take(&mut self.changes)
+            .into_iter()
+            .for_each(|_| self.step());
     }
 }
 

@@ -51,6 +51,7 @@ pub fn check_grants(edit: &Edit, change: &EntityChange) -> Result<()> {
         check_quota(edit.state.tally(tenant, false), quota.entities, "entities")?;
         if key.kind == Kind::Tenant {
             check_quota(edit.monitors.count(tenant), quota.monitors, "monitors")?;
+            check_quota(edit.tx.sessions().count(tenant), quota.sessions, "sessions")?;
         }
         for link in &change.moved {
             if let Link::Resource(resource) = link

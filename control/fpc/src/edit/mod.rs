@@ -102,7 +102,7 @@ impl Edit<'_> {
         let worked = work(&mut self).map_err(Failure::from);
         let outcome = worked.and_then(|result| Ok((result, self.commit()?)));
         if outcome.is_err() {
-            self.installed.roll_back();
+            self.installed.roll_back(&mut self.tx);
             self.state.roll_back(&mut self.tx);
         }
         outcome

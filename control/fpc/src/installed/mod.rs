@@ -63,9 +63,9 @@ impl Installed {
         self.policy_sets.commit();
     }
 
-    pub fn roll_back(&mut self) {
-        self.sessions.roll_back();
-        self.subscribers.roll_back();
+    pub fn roll_back(&mut self, tx: &mut Transaction) {
+        self.sessions.roll_back(|| tx.step());
+        self.subscribers.roll_back(|| tx.step());
         self.policy_sets.roll_back();
     }
 }

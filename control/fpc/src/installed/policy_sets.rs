@@ -139,7 +139,7 @@ impl PolicySets {
     }
 
     pub fn roll_back(&mut self) {
-        self.sets.roll_back();
-        self.current.roll_back();
+        self.sets.roll_back(|| {});
+        self.current.roll_back(|| {});
     }
 }

@@ -45,7 +45,7 @@ fn event(id: u32) -> Result<EventType> {
 }
 
 impl ReportMode {
-    /// `named` is the event that the target names, if it is one.
+    /// Checks when a monitor is to report. `named` is the event that its target names, if any.
     pub fn of(config: &Monitor, named: Option<EventType>, now: Time) -> Result<Self> {
         let has_threshold = config.lo_thresh.or(config.hi_thresh).is_some();
         if config.interval.is_some() && !has_threshold {
@@ -95,7 +95,7 @@ impl ReportMode {
         }
     }
 
-    /// What is left of it in this admin state.
+    /// The mode that a monitor has in this admin state. A disabled one only answers probes.
     pub fn when(self, state: AdminState) -> Self {
         match state {
             AdminState::Disabled | AdminState::Virtual => Self::OnlyProbed,

@@ -17,7 +17,7 @@ pub enum Subject {
     /// A context, a vport or a tenant.
     Entity(Key),
     Port(String),
-    /// By name.
+    /// A slice, by its name.
     Slice(String),
     /// A session that PFCP has made.
     Session(SessionId),
@@ -37,7 +37,7 @@ pub struct Target {
 }
 
 impl Target {
-    /// Whether the event can happen to it.
+    /// Whether the event can happen to the target.
     pub fn can_have(&self, event: EventType) -> bool {
         let is_link = matches!(event, EventType::LinkUp | EventType::LinkDown);
         let is_path = matches!(event, EventType::PathFailure | EventType::PathRestored);
@@ -76,7 +76,7 @@ fn event_named(text: &str) -> Option<EventType> {
         .filter(|&event| event < EventType::LowThresholdCrossed)
 }
 
-/// The target, and the event that it names if it is one.
+/// Resolves a monitor's target. If the text names an event, that is returned too.
 pub fn resolve_target(
     view: View,
     requester: &Owner,
@@ -138,7 +138,7 @@ pub fn resolve_target(
     Ok((target, None))
 }
 
-/// A path from the root of the data tree.
+/// Resolves a target that is a path from the root of the data tree.
 fn target_at_path(view: View, requester: &Owner, text: &str) -> Result<Target> {
     let targets = [kedge_model::proto::Target {
         target: Some(text.into()),
