@@ -1,25 +1,17 @@
 //! What a session's rule cannot say by itself: copies into other tunnels, and a DSCP on plain IP.
-//! Each is a rule table that sessions share. A copy goes to a session made for it, whose only rule
-//! is that tunnel.
-
-use std::net::Ipv6Addr;
+//! Each is a rule table that sessions share.
 
 use foldhash::HashMap;
 use kedge_core::{Core, Transaction};
 use pipeline_spec::{
-    Action, Change, Ingress, InstanceId, Match, Policy, RemoteTunnel, Rule, RuleId, Session,
-    SessionId, Step, SubscriberId, Table, TableId, TableRule, limits as plane,
+    Change, Match, Policy, RemoteTunnel, Step, Table, TableId, TableRule, limits as plane,
 };
 
-use super::{limits, session_id};
+use super::limits;
 use crate::wire::fault::{Fault, Result};
 
 /// These tables are below those of the interfaces, and above those of FPC's policies.
 const FIRST_TABLE: usize = plane::TABLES - plane::INTERFACES - limits::TREATMENTS;
-/// The sessions for copies have addresses that no packet has (RFC 6666), in the instance that is
-/// given out last.
-const DISCARD: u128 = 0x0100 << 112;
-const INSTANCE: InstanceId = InstanceId(plane::INSTANCES as u16 - 1);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Treatment {
@@ -41,11 +33,6 @@ fn table(number: usize) -> TableId {
     TableId((FIRST_TABLE + number) as u32)
 }
 
-/// These are below every SEID.
-fn copy_sessions(number: usize) -> impl Iterator<Item = SessionId> {
-    (number * limits::COPIES..).map(|own| session_id(own as u64))
-}
-
 impl Policies {
     /// The policy for a rule of the transaction. Its table is staged too, unless it is in use.
     pub fn stage(&mut self, tx: &mut Transaction, treatment: &Treatment) -> Result<Policy> {
@@ -63,21 +50,9 @@ impl Policies {
         }
         let (number, users) = self.known[treatment];
         if users == 0 {
-            let mut steps = Vec::new();
-            for ((tunnel, dscp), id) in treatment.copies.iter().zip(copy_sessions(number)) {
-                let mut rule = Rule::new(RuleId(0), Ingress::ToUe, Action::Tunnel(tunnel.clone()));
-                (rule.relay, rule.marking.dscp) = (true, *dscp);
-                let address = Ipv6Addr::from_bits(DISCARD | u128::from(id.0));
-                let session = Session {
-                    subscriber: SubscriberId(id.0),
-                    instance: INSTANCE,
-                    prefixes: vec![std::net::IpAddr::V6(address).into()],
-                    rules: vec![rule],
-                    ..Session::default()
-                };
-                tx.push(Change::PutSession(id, session));
-                steps.push(Step::Copy(id));
-            }
+            let copies = treatment.copies.iter().cloned();
+            let mut steps =
+                Vec::from_iter(copies.map(|(tunnel, dscp)| Step::Mirror { tunnel, dscp }));
             steps.extend(treatment.dscp.map(Step::SetDscp));
             let rules = vec![TableRule {
                 key: 0,
@@ -116,9 +91,7 @@ impl Policies {
         // No packet may still be on its way through a rule that names one of the tables.
         core.settle();
         let mut tx = core.begin();
-        for (treatment, (number, _)) in self.known.extract_if(|_, (_, users)| *users == 0) {
-            let sessions = copy_sessions(number).take(treatment.copies.len());
-            sessions.for_each(|id| tx.push(Change::RemoveSession(id)));
+        for (_, (number, _)) in self.known.extract_if(|_, (_, users)| *users == 0) {
             tx.push(Change::RemoveTable(table(number)));
             self.free.push(number);
         }
