@@ -8,14 +8,14 @@ use crate::{BURST, Resources};
 
 /// Each figure is for one ring, worker or port.
 pub struct Budget {
-    /// Between a worker and the host thread.
+    /// Buffers in a ring between a worker and the host thread.
     pub host_ring: usize,
     pub handoff_ring: usize,
-    /// For idle UEs.
+    /// Buffers that a worker holds for idle UEs.
     pub held: usize,
     /// End Markers that wait for a port's queues.
     pub markers: usize,
-    /// In a port's queues.
+    /// Buffers in a port's queues.
     pub queued: usize,
     /// Frames of one worker's sessions that are yet to be counted. It is more than can wait at once.
     pub receipts: usize,

@@ -9,14 +9,14 @@ pub struct Flow {
     pub source: u128,
     pub destination: u128,
     pub v6: bool,
-    /// The one after any IPv6 extension headers.
+    /// The protocol that follows any IPv6 extension headers.
     pub protocol: u8,
     pub dscp: u8,
     pub ecn: u8,
     pub ttl: u8,
     pub fragment: bool,
     pub length: u16,
-    /// Zero for IPv4.
+    /// The IPv6 flow label, which is zero for IPv4.
     pub flow_label: u32,
     pub transport: Transport,
 }
@@ -29,11 +29,11 @@ pub enum Transport {
     Ports {
         source: u16,
         destination: u16,
-        /// Zero unless the protocol is TCP.
+        /// TCP's flags, which are zero for other protocols.
         tcp_flags: u8,
     },
     Spi(u32),
-    /// The type times 256, plus the code.
+    /// The ICMP type times 256, plus the code.
     Icmp(u16),
 }
 
@@ -43,7 +43,7 @@ pub struct Link<'a> {
     pub interface: InterfaceId,
     pub source: Mac,
     pub destination: Mac,
-    /// The one after any VLAN tags.
+    /// The EtherType that follows any VLAN tags.
     pub ether_type: u16,
     /// The outermost tag's priority, drop eligibility and id, as on the wire.
     pub tag: Option<u16>,

@@ -36,14 +36,14 @@ pub trait Packet: Send + 'static {
     #[inline(always)]
     fn prefetch_descriptor(&self) {}
 
-    /// Likewise for the frame's headers, up to the user's IP header at `offset`.
+    /// Starts to fetch the frame's headers, up to the user's IP header at `offset`.
     #[inline(always)]
     fn prefetch_headers(&self, offset: usize) {
         let _ = offset;
     }
 }
 
-/// Of the outermost IP and transport headers.
+/// What the device found of the checksums of the outermost IP and transport headers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Checksums {
     pub ip: ChecksumStatus,

@@ -220,30 +220,30 @@ pub struct Flags(u16);
 
 bitflags::bitflags! {
     impl Flags: u16 {
-        /// May take any route without a session.
+        /// A rule has let the packet take any route without a session.
         const PERMITTED = 1;
-        /// The node made it.
+        /// The node made the packet.
         const GENERATED = 1 << 1;
-        /// Goes ahead of the queues, and is for no session.
+        /// The packet goes ahead of the queues, and is for no session.
         const URGENT = 1 << 2;
-        /// Came out of a UE's tunnel.
+        /// The packet came out of a UE's tunnel.
         const FROM_UE = 1 << 3;
-        /// Was held for an idle UE, and has passed its meters.
+        /// The packet was held for an idle UE, and has passed its meters.
         const RELEASED = 1 << 4;
         const COPY = 1 << 5;
-        /// Came under a label that is not in the table, so it may end here but not go on.
+        /// The packet's label is not in the table, so the packet may end here but not go on.
         const UNKNOWN_LABEL = 1 << 6;
-        /// Its link header, and the device's word on its checksums, are no longer its own.
+        /// A header was taken off, so the link header and the device's checksum status do not apply.
         const UNWRAPPED = 1 << 7;
         /// A GTP-U message with a TEID that is not a G-PDU.
         const SIGNALLING = 1 << 8;
-        /// Leaves after what is now queued in its slice, or in any slice.
+        /// The packet leaves after what is now queued in its slice, or in any slice.
         const AFTER_SLICE = 1 << 9;
         const AFTER_ALL = 1 << 10;
         /// For the entry at the position [`PacketMeta::id`] of the session [`PacketMeta::ue`],
         /// whatever the packet's addresses are.
         const ADDRESSED = 1 << 11;
-        /// Has passed its inbound policer. A packet between two UEs is received only once.
+        /// The packet has passed its inbound policer, which one between two UEs meets only once.
         const POLICED = 1 << 12;
     }
 }

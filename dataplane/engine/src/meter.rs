@@ -47,7 +47,7 @@ impl Cost {
         Self(((exact >> dropped) as u32) << 6 | (Self::LARGEST_SHIFT - dropped))
     }
 
-    /// In ticks times two to the power of [`COST_BITS`].
+    /// The time that a byte takes, in ticks times two to the power of [`COST_BITS`].
     fn per_byte(self) -> u64 {
         (u64::from(self.0 >> 6) << (Self::LARGEST_SHIFT - (self.0 & Self::SHIFT_MASK))).max(1)
     }

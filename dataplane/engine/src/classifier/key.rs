@@ -58,7 +58,7 @@ pub type FiveTuple = Key<GROUP_LANES>;
 
 impl<const N: usize> Key<N> {
     pub const EMPTY: Self = Self([0; N]);
-    /// It has only the first group.
+    /// Whether the key has only the first group of lanes.
     pub const IS_NARROW: bool = N == GROUP_LANES;
 
     #[inline(always)]

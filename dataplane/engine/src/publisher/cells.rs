@@ -1,9 +1,11 @@
-//! Handing out the words of cache lines to meters, counters and sequence numbers.
+//! Allocates the words of [`SessionState`](crate::tables::state::SessionState) cache lines to
+//! meters, counters and sequence numbers.
 
 use crate::tables::arena::{Arena, Positions};
 use crate::tables::state::{SessionState, Status, WORDS};
 
-/// The bit that says a line is an entry's. The words have the bits below it.
+/// In a cache line's usage mask, this bit says that an entry owns the line. Each lower bit says
+/// that one word is in use.
 const ENTRY: u8 = 1 << WORDS;
 
 /// One or more adjacent words of a line.

@@ -20,7 +20,7 @@ use crate::tables::network::Network;
 /// A commit that can no longer fail.
 #[derive(Default)]
 pub(super) struct Commit<'c> {
-    /// `None` removes the session.
+    /// The sessions to write. `None` removes the session.
     pub sessions: Vec<(SessionId, Option<&'c Session>)>,
     pub end_markers: Vec<(SessionId, &'c RemoteTunnel)>,
     pub injected: Vec<(LocalTunnel, &'c [u8])>,
@@ -31,7 +31,7 @@ pub(super) struct Commit<'c> {
     pub rerouted: Option<Vec<IpNet>>,
     pub statics: Option<(&'c [Route], &'c [StaticNeighbor])>,
     pub slicing: Option<(&'c Slicing, Selectors)>,
-    /// The share of the free lines or of the free paths that it takes at worst.
+    /// The largest share of the free cache lines, or of the free paths, that the commit can take.
     pub share_of_room: f64,
 }
 
@@ -44,12 +44,12 @@ enum Entity {
     Slicing,
 }
 
-/// What only one session can have.
+/// A tunnel or prefix, which only one session can have at a time.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Claim {
     Tunnel(LocalTunnel),
     Prefix(InstanceId, IpNet),
-    /// In a tunnel without an identifier, which instances share.
+    /// A prefix within a tunnel that has no identifier. All routing instances share such a tunnel.
     PrefixIn(SessionKey, IpNet),
 }
 
@@ -234,7 +234,7 @@ impl<'c> Commit<'c> {
             view.tables.settings.max_sessions,
             "sessions",
         )?;
-        // These take the worst case: no line and no path is shared.
+        // The room is checked for the worst case, in which no cache line and no path is shared.
         let rules = || self.puts().flat_map(|put| &put.1.rules);
         let cells = |rule: &pipeline_spec::Rule| {
             4 + rule.meters.len()

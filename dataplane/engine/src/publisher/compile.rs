@@ -33,12 +33,12 @@ const OWN_OPERANDS: usize = 1024;
 pub(super) enum State {
     Meter(MeterId),
     Counter(CounterId),
-    /// By a hash of the tunnel. Two that collide would share their numbering.
+    /// A tunnel's sequence number, by a hash of the tunnel. Two that collide share their numbering.
     Sequence(u32),
 }
 
-/// Where a record's state and paths come from.
-pub(super) trait Resources {
+/// Allocates the state and the paths that a record refers to.
+pub(super) trait Allocator {
     fn cell(&mut self, state: State, line: u32) -> Cell;
     fn path(&mut self, tunnel: &RemoteTunnel) -> PathId;
 }
@@ -79,17 +79,17 @@ enum Meaning {
 
 pub(super) struct Compiler<'a, S> {
     tables: &'a Tables,
-    resources: &'a mut S,
+    allocator: &'a mut S,
     line: u32,
     session: &'a Session,
     operands: SmallVec<[(Meaning, u32); 12]>,
 }
 
-impl<'a, S: Resources> Compiler<'a, S> {
-    pub fn new(tables: &'a Tables, resources: &'a mut S, line: u32, session: &'a Session) -> Self {
+impl<'a, S: Allocator> Compiler<'a, S> {
+    pub fn new(tables: &'a Tables, allocator: &'a mut S, line: u32, session: &'a Session) -> Self {
         Self {
             tables,
-            resources,
+            allocator,
             line,
             session,
             operands: SmallVec::new(),
@@ -272,7 +272,7 @@ impl<'a, S: Resources> Compiler<'a, S> {
                 Action::Route((*hop != NextHop::default()).then(|| Box::new(hop.clone())))
             }
             spec::Action::Tunnel(tunnel) => {
-                let (path, id) = (self.resources.path(tunnel), tunnel.format.id().unwrap_or(0));
+                let (path, id) = (self.allocator.path(tunnel), tunnel.format.id().unwrap_or(0));
                 let (template, v6) = (Template::new(tunnel.format), tunnel.destination.is_ipv6());
                 rule.tunnel = Tunnel {
                     template,
@@ -322,7 +322,7 @@ impl<'a, S: Resources> Compiler<'a, S> {
     }
 
     fn place(&mut self, state: State) -> Place {
-        let cell = self.resources.cell(state, self.line);
+        let cell = self.allocator.cell(state, self.line);
         let line = cell.line();
         Place {
             line: (line != self.line).then(|| self.operand(Meaning::Line(line), line)),

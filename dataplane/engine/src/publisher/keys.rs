@@ -29,7 +29,7 @@ impl SessionKey {
         }
     }
 
-    /// `None` for a tunnel to an address that is not the node's.
+    /// The key of a rule's packets, or `None` for a tunnel to an address that is not the node's.
     pub fn of(tables: &Tables, instance: InstanceId, ingress: Ingress) -> Option<Self> {
         let (tunnel, side) = match ingress {
             Ingress::ToUe => {

@@ -115,7 +115,7 @@ impl Pipeline for Publisher {
             &self.sessions,
             &self.paths,
         )?;
-        // What others refer to comes first, and goes last.
+        // Tables that sessions refer to are published before the sessions, and removed after them.
         for update in commit.tables {
             (self.rule_tables).put(publication, &mut self.paths, &self.sessions, update);
         }

@@ -27,7 +27,8 @@ const fn v6(first: u16, length: u8) -> IpNet {
     )
 }
 
-/// RFC 1812 §5.3.7, RFC 3927 §7 and RFC 4291. A subnet or route of the same length or longer wins.
+/// Prefixes that are never routed (RFC 1812 §5.3.7, RFC 3927 §7 and RFC 4291). A subnet or route
+/// of the same length or longer wins.
 const MARTIANS: [IpNet; 8] = [
     v4(0, 0, 8),
     v4(127, 0, 8),
@@ -183,7 +184,7 @@ fn routes_of<'r>(
     let mut entries: Vec<(IpNet, Arc<Route>)> = own
         .map(|address| (address.into(), Route::Local.into()))
         .collect();
-    // No directed broadcasts (RFC 2644).
+    // A router must not forward directed broadcasts (RFC 2644).
     let broadcasts =
         subnets().filter(|(_, subnet)| subnet.addr().is_ipv4() && subnet.prefix_len() < 31);
     entries

@@ -13,7 +13,7 @@ use crate::tables::path::{Path, PathId, PathKey};
 #[derive(Default)]
 pub(super) struct Paths {
     ids: HashMap<PathKey, PathId>,
-    /// By id.
+    /// How many records use each path, indexed by the path's id.
     users: Vec<u32>,
     positions: Positions,
 }

@@ -26,7 +26,7 @@ pub(super) struct Reclaim {
     /// Counters that are gone, but can still be read.
     pub counters: HashMap<(SessionId, CounterId), Cell>,
     is_settled: bool,
-    /// Free for reuse once each worker has read its notices up to the mark.
+    /// Positions that may be reused once each worker has read its notices up to the mark.
     waiting: VecDeque<(SmallVec<[u64; 4]>, Vec<Released>)>,
 }
 
@@ -49,7 +49,7 @@ impl Reclaim {
     }
 }
 
-/// No worker still uses a record that a commit has replaced.
+/// Finishes a commit. Call it when no worker still uses a record that the commit has replaced.
 pub(super) fn after_grace(publication: &mut Publication<'_>, sessions: &mut Sessions) {
     for key in std::mem::take(&mut publication.reclaim.keys) {
         sessions.keys.set(publication, key, false);

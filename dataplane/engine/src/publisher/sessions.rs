@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::Publication;
 use super::cells::{Cell, Cells};
-use super::compile::{Compiler, Resources, RuleSets, State};
+use super::compile::{Allocator, Compiler, RuleSets, State};
 use super::keys::{Keys, SessionKey, keys_of};
 use super::owners::Owners;
 use super::paths::Paths;
@@ -24,7 +24,7 @@ use crate::tables::state::{COUNTER_WORDS, Status};
 #[derive(Default)]
 pub(super) struct Sessions {
     installed: HashMap<SessionId, Installed>,
-    /// The meters that a subscriber's sessions share, with how many do.
+    /// The meters that a subscriber's sessions share, each with the number of sessions that use it.
     shared_meters: HashMap<(SubscriberId, u32), (Cell, u32)>,
     rule_sets: RuleSets,
     last_idle_period: u32,
@@ -149,7 +149,7 @@ impl Sessions {
         let (view, tables) = (publication.view(), &*publication.shared.tables);
         let session_keys = session_keys(view, session);
         let owner = self.owners.acquire(Rss::new(tables.workers), session);
-        // An key keeps its entry. A new one takes an entry that the session no longer needs,
+        // A key keeps its entry. A new key takes an entry that the session no longer needs,
         // where the state that it inherits is likely to be.
         let mut spare: SmallVec<[SessionRef<'_>; 4]> = old
             .entries
@@ -181,7 +181,7 @@ impl Sessions {
             );
             let (cells, shared_meters, subscriber) =
                 (&mut self.cells, &mut self.shared_meters, session.subscriber);
-            let mut resources = SessionResources {
+            let mut allocator = SessionAllocator {
                 publication,
                 paths,
                 cells,
@@ -190,7 +190,7 @@ impl Sessions {
                 old,
                 state: &mut state,
             };
-            let mut record = Compiler::new(tables, &mut resources, line, session).record(
+            let mut record = Compiler::new(tables, &mut allocator, line, session).record(
                 &mut self.rule_sets,
                 id,
                 owner,
@@ -330,7 +330,7 @@ fn retire(publication: &mut Publication<'_>, old: SessionRef<'_>, new: Option<&S
     }
 }
 
-struct SessionResources<'s, 'p> {
+struct SessionAllocator<'s, 'p> {
     publication: &'s mut Publication<'p>,
     paths: &'s mut Paths,
     cells: &'s mut Cells,
@@ -340,7 +340,7 @@ struct SessionResources<'s, 'p> {
     state: &'s mut Vec<(State, Cell)>,
 }
 
-impl Resources for SessionResources<'_, '_> {
+impl Allocator for SessionAllocator<'_, '_> {
     fn cell(&mut self, state: State, line: u32) -> Cell {
         if let Some(cell) = find(self.state, state) {
             return cell;

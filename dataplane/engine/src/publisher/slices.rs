@@ -14,7 +14,8 @@ use crate::shared::Shared;
 use crate::tables::slices::{PortSlices, Selection, Slices};
 use crate::tables::{Tables, View};
 
-/// For a port of unknown speed. Peak rates hold, and only its transmit ring holds it back.
+/// The speed that is assumed for a port whose own is unknown. It is so high that only peak rates
+/// and the transmit ring hold the port back.
 const UNLIMITED: Speed = Speed {
     rate: BitRate(u64::MAX),
     of_link: false,
@@ -48,7 +49,7 @@ pub(super) fn check(tables: &Tables, slicing: &Slicing) -> Result<Selectors, Str
 }
 
 pub(super) struct SlicePlanner {
-    /// By port, each with the slices that it was last given.
+    /// Each port's planner, with the slices that it was last given.
     ports: Vec<(Planner, Option<spec::PortSlices>)>,
     capacity: usize,
 }

@@ -24,7 +24,7 @@ const DEPTH: Duration = Duration::from_micros(250);
 /// in this time, which is a quarter of a percent.
 const HOLD_DOWN: Nanos = 100 * MILLISECOND;
 
-/// All workers share it.
+/// The rates of one port that may be bypassed. All workers share it.
 pub struct Bypass {
     index: ClassIndex,
     /// What each frame costs the link beyond its length.

@@ -19,7 +19,7 @@ const PATIENCE: Nanos = 10 * MILLISECOND;
 /// The delay at which a queue without a stated buffer counts as full, for drop probabilities.
 const FULL: Nanos = CEILING * 4 / 5;
 
-/// One cache line.
+/// This type fills one cache line.
 #[repr(align(64))]
 pub struct Class {
     pub plain: Fifo,
@@ -252,7 +252,7 @@ impl Class {
 /// What a slice may send in one turn.
 pub struct Quantum {
     pub now: Nanos,
-    /// The link's.
+    /// The link's clock.
     pub clock: Nanos,
     /// What each frame costs the link beyond its length.
     pub overhead: u32,

@@ -53,13 +53,13 @@ const FRAME: u32 = 1514;
 pub struct Ticket {
     pub slice: SliceId,
     pub dscp: u8,
-    /// Zero is none.
+    /// The bearer's QCI, or zero if it has none.
     pub qci: u8,
     pub mpls_class: Option<u8>,
-    /// Of the frame.
+    /// The length of the frame.
     pub length: u16,
     pub gbr: Gbr,
-    /// From an inbound policer.
+    /// The drop probability, if an inbound policer has found the packet above its CIR.
     pub yellow: Option<DropProbability>,
     pub ecn_capable: bool,
 }
@@ -67,7 +67,7 @@ pub struct Ticket {
 /// Where a packet stands with its bearer's guaranteed bit rate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Gbr {
-    /// The bearer has none.
+    /// The bearer has no guaranteed rate.
     #[default]
     No,
     Excess,

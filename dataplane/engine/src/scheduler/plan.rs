@@ -68,7 +68,7 @@ struct SliceIndex {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Place {
     pub slice: u16,
-    /// Within the slice.
+    /// The class's position within its slice.
     pub index: u16,
     pub class: u32,
 }

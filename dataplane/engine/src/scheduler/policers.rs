@@ -15,7 +15,7 @@ use super::matching::ClassMap;
 use crate::meter::{Bucket, Leases};
 use crate::tally::{Tally, VolumeTally};
 
-/// All workers share it.
+/// The inbound policers of one port. All workers share them.
 pub struct Policers {
     port: PortId,
     /// By slice id, a position in `slices`. Those that the port does not list have that of

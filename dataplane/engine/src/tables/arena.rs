@@ -9,7 +9,7 @@ pub const fn segments(capacity: usize) -> usize {
     capacity.div_ceil(SEGMENT)
 }
 
-/// Its size is a constant, so that a position within a known range needs no bounds check.
+/// The arena's size is a constant, so that a position within a known range needs no bounds check.
 pub struct Arena<T, const SEGMENTS: usize = { segments(super::directory::LINES) }>(
     Box<[OnceBox<[T; SEGMENT]>; SEGMENTS]>,
 );
@@ -26,7 +26,7 @@ impl<T: Default, const SEGMENTS: usize> Arena<T, SEGMENTS> {
         Some(&segment[position as usize % SEGMENT])
     }
 
-    /// For the writer, which keeps `position` below the capacity.
+    /// Makes the cell at `position` if need be. The writer keeps that below the capacity.
     pub fn make(&self, position: u32) -> &T {
         let segment = self.0[position as usize / SEGMENT].get_or_init(|| {
             let cells: Box<[T]> = (0..SEGMENT).map(|_| T::default()).collect();

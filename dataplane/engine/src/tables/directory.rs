@@ -21,7 +21,7 @@ pub const LINES: usize = 1 << 26;
 pub struct Directory {
     pub by_id: Index,
     pub by_prefix: Index,
-    /// From a peer and the TEID that is sent to it, for Error Indications.
+    /// Finds entries by a peer and the TEID that is sent to it, as an Error Indication names them.
     pub by_remote: Index,
     pub lines: Arena<SessionState>,
     pub lengths: LengthRows,
@@ -131,13 +131,13 @@ impl IngressKey {
         Hash::of(u64::from(self.0) << 32 | u64::from(id))
     }
 
-    /// The key with a worker's number, so that one comparison checks both.
+    /// Ingress key and owning worker, packed so that one comparison checks both.
     #[inline(always)]
     pub fn with_owner(self, owner: u8) -> u32 {
         self.0 | u32::from(owner) << 8
     }
 
-    /// `from` is zero for plain packets.
+    /// The index hash of a UE prefix. `from` is the tunnel's sender, or zero for plain packets.
     #[inline(always)]
     pub fn hash_prefix(self, from: u128, v6: bool, address: u128, length: u8) -> Hash {
         let prefix = if v6 && length <= 64 {

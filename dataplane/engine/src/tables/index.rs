@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::publish::{Guard, Retired, Swap};
 
 const EMPTY: u64 = 0;
-/// No hash is zero, so this equals no entry.
+/// No hash is zero, so no entry can have this value.
 const REMOVED: u64 = 1;
 const MIN_SLOTS: usize = 1024;
 

@@ -26,7 +26,7 @@ impl LengthRows {
     }
 }
 
-/// Those of one group.
+/// The prefix lengths in use in one group.
 #[derive(Clone, Copy)]
 pub struct Lengths<'a> {
     rows: &'a LengthRows,
@@ -45,7 +45,7 @@ impl Lengths<'_> {
         (next != NO_LENGTH).then_some(next)
     }
 
-    /// Longest first.
+    /// The group's lengths, longest first.
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = u8> {
         std::iter::successors(self.longest(), move |&length| self.shorter_than(length))

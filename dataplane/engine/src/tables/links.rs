@@ -21,10 +21,10 @@ pub struct Port {
     pub mac: Mac,
     pub speed: Option<Speed>,
     pub up: AtomicBool,
-    /// The worker that runs its scheduler.
+    /// The worker that runs the port's scheduler.
     pub owner: usize,
     pub untagged: Option<InterfaceId>,
-    /// Sorted by [`ethernet::vlan_key`].
+    /// The port's tagged interfaces, sorted by [`ethernet::vlan_key`].
     tagged: Box<[(u32, InterfaceId)]>,
 }
 

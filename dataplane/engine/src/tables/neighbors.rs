@@ -37,7 +37,7 @@ pub struct Neighbor {
 }
 
 const KNOWN: u64 = 1 << 48;
-/// Without it, the next packet asks the host thread to confirm the address.
+/// While this flag is clear, the next packet asks the host thread to confirm the address.
 const TRUSTED: u64 = 1 << 49;
 const STATIC: u64 = 1 << 50;
 
@@ -83,7 +83,7 @@ impl Neighbor {
         _ = self.word.fetch_update(Relaxed, Relaxed, unless_static);
     }
 
-    /// Makes it static, or no longer so.
+    /// Gives the neighbour a configured MAC, or takes that away.
     fn fix(&self, mac: Option<Mac>) {
         match mac {
             Some(mac) => self.word.store(word(mac) | STATIC, Relaxed),
@@ -97,7 +97,7 @@ impl Neighbor {
 const CAPACITY: usize =
     2 * (limits::NEIGHBORS + (limits::PATHS + limits::ROUTES) * limits::EQUAL_COST_HOPS);
 
-/// For packets whose destination is itself on the link.
+/// Finds a neighbour by its address, for packets whose destination is itself on the link.
 pub struct NeighborTable {
     index: Index,
     entries: Arena<Swap<Arc<Neighbor>>, { super::arena::segments(CAPACITY) }>,

@@ -62,7 +62,7 @@ pub struct Path {
     pub steered: bool,
     /// The next hops by the routes. Each has a neighbour.
     pub hops: Hops,
-    /// `None` if the node has no address to send from.
+    /// The outer source address, or `None` if the node has no address to send from.
     pub source: Option<IpAddr>,
     pub key: PathKey,
 }
@@ -117,7 +117,7 @@ impl Path {
         self.header_length.into()
     }
 
-    /// Writes the outer IP header at the start of `packet`, and returns the rest.
+    /// Writes the outer IPv6 header at the start of `packet`, and returns the rest.
     #[inline(always)]
     pub fn write_v6<'p>(
         &self,
@@ -133,7 +133,7 @@ impl Path {
         Some(rest)
     }
 
-    /// Likewise for IPv4.
+    /// Writes the outer IPv4 header at the start of `packet`.
     #[inline(always)]
     pub fn write_v4<'p>(
         &self,

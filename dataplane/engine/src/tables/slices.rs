@@ -12,11 +12,11 @@ pub struct Slices {
     pub selectors: Selectors,
     /// A bit for each port that has queues.
     pub queued_ports: u32,
-    /// Some port has policers.
+    /// Whether any port has policers.
     pub policing: bool,
-    /// Some slice has a stamp.
+    /// Whether any slice writes its label or slice id on what is encapsulated.
     pub stamping: bool,
-    /// By port.
+    /// Each port's slices, indexed by the port's id.
     pub ports: Box<[Option<PortSlices>]>,
 }
 
@@ -31,7 +31,7 @@ pub enum Selection {
 pub struct PortSlices {
     pub policers: Policers,
     pub bypass: Option<Arc<Bypass>>,
-    /// By slice id.
+    /// The slices' stamps, indexed by slice id.
     pub stamps: Box<[Stamp]>,
 }
 

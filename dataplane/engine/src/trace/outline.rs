@@ -22,7 +22,7 @@ pub struct Layer {
 #[derive(Debug, Default)]
 pub struct Outline {
     pub ether_type: Option<u16>,
-    /// The outermost first.
+    /// The packet's IP layers, the outermost first.
     pub layers: ArrayVec<Layer, 3>,
 }
 

@@ -78,7 +78,7 @@ impl Sum {
     }
 }
 
-/// Eight bytes at a time.
+/// Sums eight bytes at a time.
 #[inline]
 fn by_words(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<8>();

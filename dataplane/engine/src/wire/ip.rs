@@ -108,7 +108,7 @@ pub trait Header: FromBytes + IntoBytes + KnownLayout + Immutable + Unaligned + 
 #[derive(Clone, Copy, Debug)]
 pub struct Upper {
     pub protocol: u8,
-    /// From the start of the IP header.
+    /// Where the upper layer starts, counted from the start of the IP header.
     pub offset: usize,
     pub fragment: Option<Fragment>,
     /// Where an IPv6 routing header starts.
@@ -118,7 +118,7 @@ pub struct Upper {
 #[derive(Clone, Copy, Debug)]
 pub struct Fragment {
     pub id: u32,
-    /// In bytes.
+    /// The fragment's offset in bytes.
     pub offset: u16,
     pub more: bool,
     /// Where the fragment's share of the data starts.

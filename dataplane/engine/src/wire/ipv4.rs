@@ -46,7 +46,7 @@ impl Ipv4 {
         header
     }
 
-    /// With its options.
+    /// The header's length, with its options.
     #[inline(always)]
     pub fn header_length(&self) -> usize {
         usize::from(self.version_and_words & 15) * 4

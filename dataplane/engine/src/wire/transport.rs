@@ -101,7 +101,7 @@ pub fn clamp_mss(segment: &mut [u8], limit: u16) -> Option<()> {
 pub struct Datagram<'a> {
     pub destination_port: u16,
     pub has_checksum: bool,
-    /// With the header.
+    /// The whole datagram, with its header.
     pub bytes: &'a [u8],
 }
 

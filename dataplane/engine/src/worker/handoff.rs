@@ -9,7 +9,7 @@ use super::transmit::{Frame, Receipts};
 use crate::job::{PacketMeta, Receipt};
 use crate::{BURST, Packet};
 
-/// Each fills one cache line.
+/// What one worker sends another. A message fills one cache line.
 #[repr(align(64))]
 pub enum Message<P> {
     /// A packet for the owner of its session, with what parsing found.

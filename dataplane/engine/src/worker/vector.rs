@@ -83,7 +83,7 @@ pub(super) struct Slot<'a> {
     pub meta: PacketMeta,
     /// The position of the session's entry.
     pub position: u32,
-    /// For an outer IPv6 header.
+    /// The flow label for an outer IPv6 header.
     pub flow_label: u32,
     pub state: &'a SessionState,
     pub record: &'a SessionRecord,
@@ -95,7 +95,7 @@ pub(super) struct Slot<'a> {
     pub path_id: PathId,
     /// The TEID or GRE key to send.
     pub tunnel_id: u32,
-    /// For GTP-U.
+    /// The outer UDP source port for GTP-U.
     pub source_port: u16,
     /// The traffic class of the outermost header that is sent.
     pub class: u8,

@@ -56,7 +56,7 @@ pub(super) struct Transmitter<P> {
 
 struct Output<P> {
     batch: Batch<P>,
-    /// Only the port's owner has them.
+    /// The port's queues, which only its owner has.
     queues: Option<Box<Queues<P>>>,
 }
 
