@@ -1,5 +1,6 @@
 //! Packet buffers.
 
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::slice;
 
@@ -94,11 +95,15 @@ impl Mbuf {
     #[inline(always)]
     unsafe fn set_frame(&mut self, offset: usize, length: usize) -> &mut [u8] {
         debug_assert!(offset + length <= self.buf_len().into());
-        self.set_data_off(offset as u16);
-        self.set_data_len(length as u16);
-        self.set_pkt_len(length as u32);
+        // Through `self`, the compiler would read the pointer again after each store.
+        let mut copy = ManuallyDrop::new(Self(self.0));
+        let start = copy.buf_addr().wrapping_add(offset);
+        copy.set_data_off(offset as u16);
+        copy.set_data_len(length as u16);
+        copy.set_pkt_len(length as u32);
+
         // SAFETY: The caller has promised that these bytes are within the buffer.
-        unsafe { slice::from_raw_parts_mut(self.buf_addr().wrapping_add(offset), length) }
+        unsafe { slice::from_raw_parts_mut(start, length) }
     }
 
     /// Gives a fresh buffer its length, if that fits after the headroom.

@@ -83,9 +83,13 @@ impl Link {
     #[inline(always)]
     pub fn write(&self, header: &mut [u8], to: u64, ether_type: u16) -> Option<()> {
         let head = header.first_chunk_mut::<{ ethernet::LEN }>()?;
+        let (source, tail) = (
+            self.source,
+            self.tail | u64::from(ether_type.swap_bytes()) << 48,
+        );
         head[..8].copy_from_slice(&to.to_le_bytes());
-        head[6..].copy_from_slice(&self.source);
-        let tail = self.tail | u64::from(ether_type.swap_bytes()) << 48;
+        head[6..].copy_from_slice(&source);
+
         *header.last_chunk_mut()? = tail.to_le_bytes();
         Some(())
     }

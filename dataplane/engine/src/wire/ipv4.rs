@@ -175,9 +175,10 @@ impl Header for Ipv4 {
 
     #[inline(always)]
     fn decrement_ttl(&mut self) {
-        self.ttl -= 1;
         // In this byte order the TTL is the low byte of its word.
         let sum = u32::from(u16::from_le_bytes(self.checksum)) + 1;
+        self.ttl -= 1;
+
         self.checksum = ((sum + u32::from(sum >= 0xffff)) as u16).to_le_bytes();
     }
 

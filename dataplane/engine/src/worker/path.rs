@@ -12,7 +12,7 @@ use super::parse::{self, Carried};
 use super::pending::Pending;
 use super::vector::Vector;
 use super::{classify, counting, intake, lookup, meter, resolve, rewrite, slices};
-use crate::job::{Flags, Job, JobMeta, PacketMeta, Verdict};
+use crate::job::{Flags, Job, JobMeta, Verdict};
 use crate::{BURST, Burst, Packet, Ports};
 
 pub(super) struct PacketPath<P> {
@@ -33,13 +33,13 @@ impl<P: Packet> PacketPath<P> {
     ) {
         let (tables, mark) = (cx.view.tables, self.pending.mark());
         let port = tables.links.port(id);
-        let vector = &mut Vector::new(cx, parse::untagged(cx, port));
-        vector.fill(packets);
+        let vector = &mut Vector::new(cx);
+        vector.fill(packets, parse::untagged(cx, port));
         if tables.tracer.is_on() {
             vector.traced = tables.tracer.choose(cx.view.guard, id, &mut vector.packets);
         }
         let (mut carried, bytes) = parse::link_headers(vector, port);
-        cx.counts.received[usize::from(id.0)].add(vector.count, bytes);
+        cx.counts.received[usize::from(id.0)].add(vector.slots.len(), bytes);
         if tables.is_passive() {
             return (vector.packets.drain(..))
                 .for_each(|packet| cx.discard(packet, DropReason::Standby));
@@ -164,7 +164,7 @@ impl<P: Packet> PacketPath<P> {
 
     #[inline(never)]
     fn run_jobs(&mut self, cx: &Context<'_>, mark: usize, io: &mut impl Ports<Packet = P>) {
-        let vector = &mut Vector::new(cx, PacketMeta::default());
+        let vector = &mut Vector::new(cx);
         let (carried, to_filter) = intake::jobs(vector, self.pending.take(mark));
         let (mark, mut unparsed) = (self.pending.mark(), vector.live);
         if to_filter != 0 {
@@ -187,10 +187,7 @@ impl<P: Packet> PacketPath<P> {
         sender: usize,
         io: &mut impl Ports<Packet = P>,
     ) {
-        let (vector, dispatcher) = (
-            &mut Vector::new(cx, PacketMeta::default()),
-            &mut self.dispatcher,
-        );
+        let (vector, dispatcher) = (&mut Vector::new(cx), &mut self.dispatcher);
         for message in dispatcher.handoff.take(sender) {
             match message {
                 Message::Parsed(packet, meta, parsed) => {

@@ -42,9 +42,9 @@ pub(super) type Packets<P> = [Option<P>; BURST];
 pub(super) struct Vector<'a, P> {
     pub cx: &'a Context<'a>,
     pub packets: Burst<P>,
-    /// One for each of the `count` packets that the burst began with.
-    pub slots: [Slot<'a>; BURST],
-    pub count: usize,
+    /// One for each packet that the burst began with.
+    pub slots: ArrayVec<Slot<'a>, BURST>,
+
     pub details: DetailTable<'a>,
     pub flows: Flows,
     /// The packets that go on to the next stage. Each other has a verdict, or is in `handed_off`.
@@ -212,17 +212,12 @@ pub(super) struct Current<'v, 'a, P> {
 }
 
 impl<'a, P> Vector<'a, P> {
-    /// Each slot starts with `meta`.
     #[inline(always)]
-    pub fn new(cx: &'a Context<'a>, meta: PacketMeta) -> Self {
-        // The compiler would store each field by itself if it knew their values.
-        let blank = &Slot::new(cx, meta);
-        let blank = std::hint::black_box(blank);
+    pub fn new(cx: &'a Context<'a>) -> Self {
         Self {
             cx,
             packets: Burst::new(),
-            slots: [*blank; BURST],
-            count: 0,
+            slots: ArrayVec::new(),
             details: DetailTable {
                 ranks: Tags::default(),
                 made: ArrayVec::new(),
@@ -245,20 +240,24 @@ impl<'a, P> Vector<'a, P> {
         }
     }
 
-    /// Takes all of `packets` into an empty vector.
+    /// Takes all of `packets` into an empty vector. Each one's slot starts with `meta`.
     #[inline(always)]
-    pub fn fill(&mut self, packets: &mut Burst<P>) {
+    pub fn fill(&mut self, packets: &mut Burst<P>, meta: PacketMeta) {
         std::mem::swap(&mut self.packets, packets);
-        self.count = self.packets.len();
+        fill_slots(
+            &mut self.slots,
+            &Slot::new(self.cx, meta),
+            self.packets.len(),
+        );
         self.live = self.all();
     }
 
     /// Adds a packet to a vector that has room, and returns its position.
     #[inline(always)]
     pub fn push(&mut self, packet: P, meta: PacketMeta) -> usize {
-        let at = self.count % BURST;
+        let at = self.slots.len() % BURST;
         self.packets.push(packet);
-        (self.slots[at].meta, self.count) = (meta, at + 1);
+        self.slots.push(Slot::new(self.cx, meta));
         self.live |= 1 << at;
         at
     }
@@ -274,7 +273,7 @@ impl<'a, P> Vector<'a, P> {
 
     #[inline(always)]
     pub fn all(&self) -> Mask {
-        mask::first(self.count)
+        mask::first(self.slots.len())
     }
 
     /// Takes a packet out of the stages that follow.
@@ -317,6 +316,13 @@ impl<'a, P> Vector<'a, P> {
             }
         }
     }
+}
+
+/// Out of line, the compiler copies whole vectors instead of storing each field by itself.
+#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+movbe"))]
+fn fill_slots<'a>(slots: &mut ArrayVec<Slot<'a>, BURST>, blank: &Slot<'a>, count: usize) {
+    slots.clear();
+    slots.extend((0..count.min(BURST)).map(|_| *blank));
 }
 
 /// Calls a stage's loop once for each family that the packets in a mask have, and joins the masks

@@ -18,6 +18,7 @@ use super::mask::{Mask, require};
 use super::vector::{Slot, Vector, by_families, each, parsed};
 use crate::tables::View;
 use crate::tables::directory::IngressKey;
+use crate::tables::links::Link;
 use crate::tables::neighbors::Neighbor;
 use crate::tables::network::{Hop, Route};
 use crate::tables::rule::needs;
@@ -61,8 +62,19 @@ pub(super) fn run<P: Packet>(vector: &mut Vector<'_, P>, host: &mut HostQueue<P>
 /// Sends a packet of `length` bytes to `neighbor`, if its MAC is trusted and the packet fits.
 #[inline(always)]
 fn settle<'a>(slot: &mut Slot<'a>, port: &mut u8, to: &'a Neighbor, length: usize) -> Option<()> {
-    require(length <= to.link.mtu.into())?;
-    (slot.mac, slot.link, *port) = (to.trusted_word()?, &to.link, to.link.port.0);
+    send_by(slot, port, (to.trusted_word()?, &to.link), length)
+}
+
+#[inline(always)]
+fn send_by<'a>(
+    slot: &mut Slot<'a>,
+    port: &mut u8,
+    (mac, link): (u64, &'a Link),
+    length: usize,
+) -> Option<()> {
+    require(length <= link.mtu.into())?;
+    (slot.mac, slot.link, *port) = (mac, link, link.port.0);
+
     Some(())
 }
 
@@ -95,6 +107,9 @@ fn by_routes<'a, H: Header, P: Packet>(
 ) -> Mask {
     let view = &vector.cx.view;
     let (lengths, mut last) = (&view.tables.directory.lengths, None);
+    // Routes with the same next hop share one record, so most packets find the last one's.
+    let mut last_route: Option<(&Route, u64, &Link)> = None;
+
     each!(vector, mask, |at, packet, slot| {
         let (length, instance) = (slot.meta.ip.length, slot.meta.instance);
         let destination = slot.meta.ip.header::<H>(packet.bytes())?.destination();
@@ -105,15 +120,25 @@ fn by_routes<'a, H: Header, P: Packet>(
             Some((known, routes)) if known == instance => routes,
             _ => last.insert((instance, view.network.routes(instance)?)).1,
         };
-        let Route::Via { hops, .. } = routes.get(H::V6, destination)? else {
+        let route = routes.get(H::V6, destination)?;
+        if let Some((known, mac, link)) = last_route
+            && std::ptr::eq(known, route)
+        {
+            return send_by(slot, &mut vector.ports.0[at], (mac, link), length.into());
+        }
+        let Route::Via { hops, .. } = route else {
             return None;
         };
+
         if hops.spilled() {
             return multipath.try_push((at as u16, length, hops)).ok();
         }
         let hop = hops.first()?;
         let neighbor = match &hop.neighbor {
-            Some(neighbor) => neighbor,
+            Some(neighbor) => {
+                last_route = Some((route, neighbor.trusted_word()?, &neighbor.link));
+                neighbor
+            }
             None => adjacency::on_link(view, hop.interface, H::address(destination))?,
         };
         settle(slot, &mut vector.ports.0[at], neighbor, length.into())

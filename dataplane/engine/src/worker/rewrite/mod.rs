@@ -90,16 +90,15 @@ fn follow_flow(slot: &mut Slot<'_>, hash: u32) {
 fn send_plain<H: Header, P: Packet>(vector: &mut Vector<'_, P>, mask: Mask) -> Mask {
     each!(vector, mask, |_, packet, slot| {
         let (start, length, link) = (slot.meta.ip.start(), slot.meta.ip.length(), slot.link);
-        let link_length = link.header_length();
+        let (link, mac) = (*link, slot.mac);
         require(length >= H::LEN)?;
-        let frame = packet.reframe(start, length, link_length)?;
+        let frame = packet.reframe(start, length, link.header_length())?;
         slot.meta.ticket.length = frame.len() as u16;
-        let (link_header, user) = frame.split_at_mut_checked(link_length)?;
-        link.write(link_header, slot.mac, H::ETHER_TYPE)?;
+        let (link_header, user) = frame.split_at_mut_checked(link.header_length())?;
         let header = H::view_mut(user).ok()?;
-        header.decrement_ttl();
         slot.class = header.class();
-        Some(())
+        header.decrement_ttl();
+        link.write(link_header, mac, H::ETHER_TYPE)
     })
 }
 
@@ -123,23 +122,27 @@ fn encapsulate<O: Header, T: tunnel::Encapsulation, H: Header, P: Packet>(
         let frame = packet.reframe(start, length, link_length + front)?;
         slot.meta.ticket.length = frame.len() as u16;
         let (link_header, outer) = frame.split_at_mut_checked(link_length)?;
-        link.write(link_header, slot.mac, O::ETHER_TYPE)?;
         let (headers, user) = outer.split_at_mut_checked(front)?;
+        // The user's header is read before anything near it is written, which would stall the read.
+        let user = H::view_mut(user).ok()?;
+        let (class, must_stay_whole) = (tunnel.class_of(user.class()), user.must_stay_whole());
+        user.decrement_ttl();
+        slot.class = class;
+        link.write(link_header, slot.mac, O::ETHER_TYPE)?;
+
         T::patch(
             &tunnel.template,
             &mut headers[O::LEN..],
             patch(slot, H::V6, length),
         )?;
-        let user = H::view_mut(user).ok()?;
-        user.decrement_ttl();
-        slot.class = tunnel.class_of(user.class());
+
         let header = OuterHeader {
             protocol: T::PROTOCOL.unwrap_or(H::IN_IP),
-            class: slot.class,
+            class,
             flow_label: slot.flow_label,
             id: own_ids.next() as u16,
             // The outer packet may be fragmented on its way if the inner one may (RFC 2003 §3.1).
-            dont_fragment: user.must_stay_whole() & copies_df,
+            dont_fragment: must_stay_whole & copies_df,
         };
         if header.write::<O>(slot.path, outer, link.udp6_offload)? {
             packet.offload_udp6_checksum(link_length);
