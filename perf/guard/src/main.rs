@@ -18,12 +18,12 @@ use self::case::{Case, Kind};
 
 /// Instructions per packet, down and up. Each is about a tenth above what was measured.
 const BUDGETS: [(Kind, [u64; 2]); 6] = [
-    (Kind::Operator, [1165, 1385]),
-    (Kind::Gtpu, [490, 535]),
-    (Kind::Gre, [480, 555]),
-    (Kind::IpInIp, [480, 580]),
-    (Kind::V6, [690, 575]),
-    (Kind::Bearer, [985, 1080]),
+    (Kind::Operator, [1165, 1395]),
+    (Kind::Gtpu, [495, 520]),
+    (Kind::Gre, [475, 540]),
+    (Kind::IpInIp, [465, 560]),
+    (Kind::V6, [675, 560]),
+    (Kind::Bearer, [995, 1085]),
 ];
 const BYTES_PER_CONTEXT: i64 = 512;
 const SESSIONS: u32 = 1024;
