@@ -102,11 +102,12 @@ impl Sessions {
         paths: &mut Paths,
         changes: &[(SessionId, Option<&Session>)],
     ) {
-        let mut swaps = Vec::with_capacity(2 * changes.len());
+        let (mut swaps, mut replaced) = (Vec::with_capacity(2 * changes.len()), Vec::new());
+
         for &(id, session) in changes {
             let old = self.installed.remove(&id);
-            let replaced = old.as_ref().map(|old| old.subscriber);
-            let old = old.unwrap_or_default();
+            let (existed, old) = (old.is_some(), old.unwrap_or_default());
+
             let new = session
                 .map(|session| self.build(publication, paths, id, session, &old, &mut swaps));
             let kept = new.as_ref().map_or(&[][..], |new| &new.entries);
@@ -116,12 +117,20 @@ impl Sessions {
                     .filter(|line| !kept.contains(line))
                     .map(|&line| (line, None)),
             );
-            self.give_up(publication, id, &old, new.as_ref());
-            if let Some(subscriber) = replaced {
-                self.owners.release(subscriber);
+            if existed {
+                let mut lost = old.state.into_vec();
+                let kept = new.as_ref().map_or(&[][..], |new| &new.state);
+                lost.retain(|entry| !kept.contains(entry));
+                replaced.push((id, old.subscriber, lost));
             }
             self.installed.extend(new.map(|new| (id, new)));
         }
+        // A subscriber keeps its owner and its meters if one commit passes them between sessions.
+        for (id, subscriber, lost) in replaced {
+            self.give_up(publication, id, subscriber, &lost);
+            self.owners.release(subscriber);
+        }
+
         // Entries that open go first and those that close go last, so that a tunnel or prefix that
         // moves between them is always in one.
         let (view, lines) = (
@@ -238,21 +247,18 @@ impl Sessions {
         }
     }
 
-    /// Lets go of the state that `old` had and `new` has not.
+    /// Lets go of the state that a session no longer has.
     fn give_up(
         &mut self,
         publication: &mut Publication<'_>,
         id: SessionId,
-        old: &Installed,
-        new: Option<&Installed>,
+        subscriber: SubscriberId,
+        lost: &[(State, Cell)],
     ) {
-        for &(state, cell) in &old.state {
-            if new.is_some_and(|new| find(&new.state, state) == Some(cell)) {
-                continue;
-            }
+        for &(state, cell) in lost {
             match state {
                 State::Meter(MeterId::Subscriber(meter)) => {
-                    let key = (old.subscriber, meter);
+                    let key = (subscriber, meter);
                     let Some((_, users)) = self.shared_meters.get_mut(&key) else {
                         continue;
                     };

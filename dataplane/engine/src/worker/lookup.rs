@@ -47,7 +47,7 @@ pub(super) fn run<'a, P: Packet>(vector: &mut Vector<'a, P>, idle: &IdleBuffer<P
         vector.handed_off = if vector.was_handed_off { 0 } else { foreign };
         found &= !foreign;
     }
-        found &= !fetch_records(vector, found);
+    found &= !fetch_records(vector, found);
     found &= !each!(vector, found & by_sender, |_, packet, slot| {
         require(slot.meta.outer.source(packet.bytes()) == Ok(slot.record.rule_set.from))
     });
