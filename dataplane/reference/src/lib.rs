@@ -101,8 +101,10 @@ impl Comparison {
     }
 }
 
-/// The node answers a packet for an unknown TEID with one, which the reference does not model.
+/// The node answers a packet for an unknown TEID with a GTP-U Error Indication, which the reference
+/// does not model.
 fn is_error_indication(departure: &Departure) -> bool {
+    // After Ethernet and IPv4 comes the UDP source port, 2152. Byte 43 is the GTP-U message type.
     departure.port == ACCESS
         && departure.frame[34..].starts_with(&[8, 104])
         && departure.frame[43] == 26

@@ -52,6 +52,7 @@ impl<P: Packet> Dispatcher<P> {
         let direct = self.transmitter.admit(vector, mask::before(in_order)) & !in_order;
         let mut left = vector.live | in_order;
         while left != 0 {
+            // A part runs up to and including the next of the `in_order` packets.
             let next = in_order & left;
             let part = left & (next ^ next.wrapping_sub(1));
             self.send_part(vector, packets, (part & direct, part & !direct), io);
